@@ -1,0 +1,37 @@
+"""MR-STAT: T1, T2 and proton-density maps from one short scan.
+
+The names in `__all__`, and those of `mrstat.plugin`, are the public interface. They are imported
+on first use, so that the command line starts at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from mrstat.api import Result, reconstruct
+    from mrstat.errors import InputError
+    from mrstat.formats.maps import Maps
+    from mrstat.formats.scan import Scan
+    from mrstat.physics.sequence import Pulse, Sequence
+    from mrstat.simulation.scanner import simulate
+
+__all__ = ["InputError", "Maps", "Pulse", "Result", "Scan", "Sequence", "reconstruct", "simulate"]
+
+_HOMES = {
+    "InputError": "errors",
+    "Maps": "formats.maps",
+    "Pulse": "physics.sequence",
+    "Result": "api",
+    "Scan": "formats.scan",
+    "Sequence": "physics.sequence",
+    "reconstruct": "api",
+    "simulate": "simulation.scanner",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mrstat' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"mrstat.{_HOMES[name]}"), name)

@@ -1,0 +1,76 @@
+"""Compiled kernels and the threads that run them.
+
+Kernels are serial and release the interpreter lock; a pool shares blocks of work among threads.
+Unlike Numba's own `parallel=True`, this compiles quickly, is safe when called from several
+threads, and lets one block pass through kernels, FFTs and BLAS while it is still in cache.
+"""
+
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import ParamSpec, TypeVar, cast
+
+import numba
+
+from mrstat.errors import InputError
+
+Arguments = ParamSpec("Arguments")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Everything in `fastmath` but the promise that no value is NaN or infinite.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp", "afn"}
+
+
+def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Compile `function` at its first call, and keep the machine code on disk where possible."""
+    jit = functools.partial(numba.njit, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    try:
+        compiled = jit(cache=True)(function)
+    except RuntimeError:  # no writable cache folder
+        compiled = jit(cache=False)(function)
+    return cast(Callable[Arguments, Result], compiled)
+
+
+def thread_count() -> int:
+    """`MRSTAT_THREADS`, or else the number of cores that this process may use."""
+    if text := os.environ.get("MRSTAT_THREADS", "").strip():
+        if not text.isdecimal() or int(text) < 1:
+            raise InputError(f"MRSTAT_THREADS is {text!r}. Set it to a whole number from 1 up.")
+        return int(text)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="mrstat-compute")
+
+
+def threaded_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Like `map`, on the pool. Results keep their order, so sums over them are reproducible.
+
+    Only a few results wait at a time, which bounds memory. `function` must not use the pool.
+    """
+    waiting: deque[Future[Result]] = deque()
+    limit = 4 * thread_count()
+    for item in items:
+        waiting.append(_pool().submit(function, item))
+        if len(waiting) >= limit:
+            yield waiting.popleft().result()
+    while waiting:
+        yield waiting.popleft().result()
+
+
+def threaded_each(function: Callable[[Item], object], items: Iterable[Item]) -> None:
+    """Call `function` on every item, on the pool, for what it writes."""
+    for _ in threaded_map(function, items):
+        pass
+
+
+def blocks(count: int, size: int) -> list[slice]:
+    """Cut `range(count)` into slices of at most `size`."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -1,0 +1,1 @@
+"""What one voxel does under a sequence. Seconds, radians and hertz throughout."""
