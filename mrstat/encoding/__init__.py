@@ -1,0 +1,1 @@
+"""From voxels to samples: the exact and the fast signal model."""

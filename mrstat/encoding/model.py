@@ -1,0 +1,65 @@
+"""What the solver asks of a signal model.
+
+Sample i of readout n, in coil c, is a sum over voxels v:
+
+    s[n, c, i] = sum_v rho_v S[v, c] m_v(n) exp(-2 pi i k[n, i] . r_v - t[n, i] lambda_v)
+
+Here m is the echo train and lambda = 1 / T2 + 2 pi i B0. Call the factor of rho_v the voxel's
+*atom*. A model at fixed tissue is a linear map from complex weights (voxel, row) to samples: row 0
+weights the atom itself, and each further row its derivative for one free parameter, the change of
+lambda included. The paper's M rho uses row 0 alone; J v and J^H v follow by the chain rule.
+"""
+
+from typing import Protocol
+
+import numpy as np
+
+from mrstat.arrays import Complex, Real
+from mrstat.encoding.voxels import Voxels
+from mrstat.physics.tissue import Parameter, Tissue
+
+
+class Atoms(Protocol):
+    def forward(self, weights: Complex) -> Complex:
+        """Samples (readout, coil, sample) from `weights` (voxel, row). Later rows may be absent."""
+
+    def adjoint(self, samples: Complex) -> Complex:
+        """Weights (voxel, row) from samples (readout, coil, sample)."""
+
+    def normal(self, weights: Complex) -> Complex:
+        """`adjoint(forward(weights))`, or a cheaper Hermitian approximation of it."""
+
+    def overlaps(self) -> Real:
+        """(voxel, row) the real inner product of the echo train with each row."""
+
+    def band(self, width: int) -> Complex:
+        """(voxel, width + 1, row, row) approximate inner products of voxel v with v + offset.
+
+        The first factor is the conjugated one. Entries are scaled by `band_taper`.
+        """
+
+
+class Model(Protocol):
+    @property
+    def voxels(self) -> Voxels: ...
+
+    def at(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> Atoms: ...
+
+
+def band_taper(voxels: Voxels, width: int) -> Real:
+    """(voxel, width + 1) a triangular window over distance in a column, and 0 between columns.
+
+    Cutting a band out of a positive definite matrix need not leave one; this window does.
+    """
+    other = np.arange(len(voxels))[:, None] + np.arange(width + 1)
+    inside = other < voxels.column_starts[voxels.column + 1][:, None]
+    distance = voxels.row[np.where(inside, other, 0)] - voxels.row[:, None]
+    return np.where(inside, np.maximum(0, 1 - distance / (width + 1)), 0)
+
+
+def coil_overlap(sensitivities: Complex, width: int) -> Complex:
+    """(voxel, width + 1) inner product over coils of voxel v with voxel v + offset."""
+    padded = np.pad(sensitivities, ((0, width), (0, 0)))
+    count = len(sensitivities)
+    shifted = (padded[offset : offset + count] for offset in range(width + 1))
+    return np.stack([np.vecdot(sensitivities, other) for other in shifted], axis=1)

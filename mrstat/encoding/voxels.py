@@ -1,0 +1,74 @@
+"""Which voxels of a slice are in the model, and the order in which arrays list them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrstat.arrays import Boolean, Integer, Real
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """Voxels run column by column. A column has one readout position, and runs along phase."""
+
+    mask: Boolean
+    """(phase, read)"""
+
+    @classmethod
+    def everywhere(cls, shape: tuple[int, int]) -> Self:
+        return cls(np.ones(shape, bool))
+
+    def __len__(self) -> int:
+        return self.row.size
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.mask.shape[0], self.mask.shape[1]
+
+    @cached_property
+    def row(self) -> Integer:
+        """(voxel,) index along phase."""
+        return np.ascontiguousarray(np.nonzero(self.mask.T)[1])
+
+    @cached_property
+    def column(self) -> Integer:
+        """(voxel,) index along read."""
+        return np.ascontiguousarray(np.nonzero(self.mask.T)[0])
+
+    @cached_property
+    def column_starts(self) -> Integer:
+        """(read + 1,) the first voxel of each column, then the number of voxels."""
+        return np.concatenate([[0], np.cumsum(self.mask.sum(axis=0))])
+
+    @property
+    def x(self) -> Real:
+        """(voxel,) position along read, in fields of view. Voxel N // 2 is at 0."""
+        return np.asarray((self.column - self.shape[1] // 2) / self.shape[1])
+
+    @property
+    def y(self) -> Real:
+        """(voxel,) position along phase, in fields of view."""
+        return np.asarray((self.row - self.shape[0] // 2) / self.shape[0])
+
+    def column_blocks(self, size: int) -> list[slice]:
+        """Runs of at most `size` columns that cover every voxel."""
+        first, stop = (int(self.column[0]), int(self.column[-1]) + 1) if len(self) else (0, 0)
+        return [slice(start, min(start + size, stop)) for start in range(first, stop, size)]
+
+    def within(self, columns: slice) -> slice:
+        """The voxels of a run of columns."""
+        return slice(int(self.column_starts[columns.start]), int(self.column_starts[columns.stop]))
+
+    def pick(self, image: NDArray[Any]) -> NDArray[Any]:
+        """(voxel, ...) from `image` (phase, read, ...)."""
+        picked: NDArray[Any] = image[self.row, self.column]
+        return picked
+
+    def image(self, values: NDArray[Any]) -> NDArray[Any]:
+        """(phase, read, ...) from `values` (voxel, ...), with zeros elsewhere."""
+        image = np.zeros(self.shape + values.shape[1:], values.dtype)
+        image[self.row, self.column] = values
+        return image

@@ -1,0 +1,1 @@
+"""Fitting a signal model to samples. Knows nothing of files or scanners."""

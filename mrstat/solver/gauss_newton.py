@@ -1,0 +1,139 @@
+"""Trust-region inexact Gauss-Newton with bounds.
+
+Each iteration minimises a quadratic model of the cost roughly, by `steihaug`. The step is taken if
+the cost falls, and the ratio of the true to the predicted fall sets the next radius (Nocedal and
+Wright, Numerical Optimization, Algorithms 4.1 and 7.2). A step that crosses a bound is reflected
+there, or stopped there if the model likes that better.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from mrstat.arrays import Real
+from mrstat.solver.steihaug import Operator, Step, steihaug
+
+_INNER_TOLERANCE = 0.02
+_MAX_REJECTIONS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    gradient: Real
+    hessian: Operator
+    precondition: Operator
+    bounds: tuple[Real, Real]
+
+
+class Point(Protocol):
+    @property
+    def x(self) -> Real: ...
+
+    @property
+    def cost(self) -> float: ...
+
+    def quadratic(self) -> Quadratic: ...
+
+
+AnyPoint = TypeVar("AnyPoint", bound=Point)
+
+
+class Stop(StrEnum):
+    CONVERGED = "the cost no longer falls by more than the tolerance"
+    NO_DESCENT = "no step lowers the cost any further"
+    ITERATIONS = "the iteration limit was reached"
+
+
+@dataclass(frozen=True)
+class Iteration:
+    cost: float
+    inner_iterations: int
+    rejected_steps: int
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Generic[AnyPoint]):
+    point: AnyPoint
+    history: list[Iteration]
+    """The start, then every step that was taken."""
+    stop: Stop
+
+
+def minimise(
+    evaluate: Callable[[Real], AnyPoint],
+    start: Real,
+    *,
+    iterations: int,
+    inner_iterations: int,
+    tolerance: float,
+    report: Callable[[int, AnyPoint], None] = lambda _iteration, _point: None,
+) -> Solution[AnyPoint]:
+    """`tolerance` is the relative fall in cost below which a full step counts as convergence."""
+    point, radius = evaluate(start), np.inf
+    history = [Iteration(point.cost, 0, 0)]
+    for iteration in range(1, iterations + 1):
+        model = _holding_bounds(point.quadratic(), point.x)
+        inner = 0
+        for rejections in range(_MAX_REJECTIONS + 1):
+            step = steihaug(
+                model.gradient,
+                model.hessian,
+                model.precondition,
+                radius=radius,
+                iterations=inner_iterations,
+                tolerance=_INNER_TOLERANCE,
+            )
+            inner += step.iterations
+            if step.gain <= 0:
+                return Solution(point, history, Stop.NO_DESCENT)
+            x, predicted = _feasible(point.x, step, model)
+            trial = evaluate(x)
+            fall = point.cost - trial.cost
+            radius = _next_radius(radius, step, fall / predicted if predicted > 0 else 0)
+            if fall > 0:
+                history.append(Iteration(trial.cost, inner, rejections))
+                break
+        else:
+            return Solution(point, history, Stop.NO_DESCENT)
+        point = trial
+        report(iteration, point)
+        if max(fall, predicted) < tolerance * point.cost and not step.on_boundary:
+            return Solution(point, history, Stop.CONVERGED)
+    return Solution(point, history, Stop.ITERATIONS)
+
+
+def _next_radius(radius: float, step: Step, ratio: float) -> float:
+    if not ratio > 0.25:  # also for NaN
+        return step.length / 2 if ratio > 0 else step.length / 4
+    return 3 * radius if ratio > 0.6 and step.on_boundary else radius
+
+
+def _holding_bounds(model: Quadratic, x: Real) -> Quadratic:
+    """The model with those unknowns held that the gradient presses against their bound."""
+    held = np.where(model.gradient > 0, x <= model.bounds[0], x >= model.bounds[1])
+    if not held.any():
+        return model
+    free = ~held
+    return replace(model, precondition=lambda v: free * model.precondition(free * v))
+
+
+def reflect(x: Real, bounds: tuple[Real, Real]) -> Real:
+    """Mirror `x` in each bound that it has crossed. What then crosses the other stops there."""
+    return np.asarray(np.clip(2 * np.clip(x, *bounds) - x, *bounds))
+
+
+def _feasible(x: Real, step: Step, model: Quadratic) -> tuple[Real, float]:
+    """The end of the step within the bounds, and the fall in cost that the model predicts."""
+    end = x + step.vector
+    stopped = np.clip(end, *model.bounds)
+    if np.array_equal(stopped, end):
+        return end, step.gain
+
+    def with_gain(candidate: Real) -> tuple[Real, float]:
+        change = candidate - x
+        return candidate, -float(change @ (model.gradient + model.hessian(change) / 2))
+
+    return max(map(with_gain, (reflect(end, model.bounds), stopped)), key=lambda pair: pair[1])

@@ -1,0 +1,40 @@
+"""What a sequence can tell apart, judged at one typical tissue before any fit."""
+
+import numpy as np
+
+from mrstat.arrays import Real
+from mrstat.encoding.trajectory import Trajectory
+from mrstat.physics.echoes import simulate_echoes
+from mrstat.physics.sequence import Sequence
+from mrstat.physics.tissue import Parameter, Tissue
+
+_TYPICAL = Tissue.of(0.8, 0.08)
+_MAX_AMPLIFICATION = 300.0
+
+
+def valley_slopes(sequence: Sequence, per_voxel: tuple[Parameter, ...]) -> Real:
+    """(len(per_voxel),) the change of each coordinate that best hides a unit change of log B1."""
+    rows = simulate_echoes(sequence, _TYPICAL, (*per_voxel, "b1"))[0]
+    return np.asarray(-np.linalg.lstsq(rows[:-1].T, rows[-1])[0][1:].real)
+
+
+def noise_amplification(sequence: Sequence, trajectory: Trajectory) -> Real:
+    """(2,) the relative error of T1 and of T2 over that of the density alone.
+
+    An image's k-space lines are independent, so relaxation shows only in how the readouts of one
+    line differ from each other. One sweep through k-space tells nothing, whatever the angles.
+    """
+    rows = simulate_echoes(sequence, _TYPICAL, ("t1", "t2"))[0].T.astype(complex)
+    line = trajectory.ky[:, 0] if trajectory.is_lines else np.zeros(len(rows))
+    lines, index = np.unique(line, return_inverse=True)
+    gram = np.zeros((lines.size, 3, 3), complex)
+    np.add.at(gram, index, rows.conj()[:, :, None] * rows[:, None, :])
+    power = gram[:, :1, :1].real + 1e-300
+    information = (gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / power).real.sum(axis=0)
+    return np.asarray(
+        np.sqrt(np.diag(np.linalg.inv(information / power.sum() + 1e-12 * np.eye(2))))
+    )
+
+
+def determines_relaxation(sequence: Sequence, trajectory: Trajectory) -> bool:
+    return bool(noise_amplification(sequence, trajectory).max() < _MAX_AMPLIFICATION)

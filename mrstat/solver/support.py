@@ -1,0 +1,29 @@
+"""Which voxels hold signal."""
+
+import numpy as np
+from scipy import ndimage
+
+from mrstat.arrays import Boolean, Complex
+from mrstat.solver.problem import typical_magnitude
+
+_NOISE_FACTOR = 2.5
+_MOST_FOR_NOISE = 0.2  # of the typical magnitude: the darkest voxels may be tissue, not air
+
+
+def object_mask(density: Complex, threshold: float, margin: int) -> Boolean:
+    """(phase, read) from a rough `density` image.
+
+    `threshold` is a share of the typical magnitude, and is raised if the noise comes near it.
+    Holes are filled and `margin` voxels added, for weak tissue and for the ringing of edges.
+    """
+    size = np.abs(density)
+    typical = typical_magnitude(size)
+    smooth = ndimage.uniform_filter(size, 3)
+    floor = min(_NOISE_FACTOR * np.percentile(smooth, 5), _MOST_FOR_NOISE * typical)
+    level = max(threshold * typical, floor)
+    mask: Boolean = ndimage.binary_fill_holes(
+        (smooth > level / 2) & (size > level) & (smooth > floor)
+    )
+    if margin:
+        mask = ndimage.binary_fill_holes(ndimage.binary_dilation(mask, iterations=margin))
+    return mask

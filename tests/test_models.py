@@ -1,0 +1,149 @@
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import random_complex, relative
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mrstat import Pulse, Sequence
+from mrstat.encoding.exact import ExactModel
+from mrstat.encoding.fast import FastModel
+from mrstat.encoding.segments import time_segments
+from mrstat.encoding.trajectory import Trajectory
+from mrstat.encoding.voxels import Voxels
+from mrstat.physics.echoes import simulate_echoes
+from mrstat.physics.table import TOLERANCE, SignalTable
+from mrstat.physics.tissue import LIMITS, Tissue
+from mrstat.physics.trains import sine_squared_lobes
+
+FREE = ("t1", "t2", "b1")
+SEQUENCE = Sequence.of(
+    sine_squared_lobes(15, 6), tr=8e-3, te=4e-3, ti=0.02, pulse=Pulse.shaped(1e-3)
+)
+
+
+@pytest.fixture(scope="module")
+def table():
+    return SignalTable.build(SEQUENCE, {**LIMITS, "b0": (0, 0)})
+
+
+def random_tissue(rng, count):
+    t1 = np.exp(rng.uniform(np.log(0.1), np.log(5), count))
+    t2 = np.exp(rng.uniform(np.log(0.01), np.log(np.minimum(t1, 2))))
+    return Tissue.of(t1, t2, rng.uniform(0.6, 1.4, count))
+
+
+def scene(seed, rows=15, columns=12, coils=2, cut=0, reverse=False):
+    rng = np.random.default_rng(seed)
+    mask = rng.random((rows, columns)) < 0.7
+    mask[:, 0] = mask[:, 4] = False
+    voxels = Voxels(mask)
+    kx = (np.arange(columns) - columns // 2)[None, cut:]
+    ky = rng.integers(0, rows, (len(SEQUENCE), 1)) - rows // 2
+    direction = rng.choice([-1, 1], ky.shape) if reverse else 1
+    trajectory = Trajectory(kx, ky, direction * kx * 2e-4)
+    sensitivities = random_complex(rng, len(voxels), coils)
+    return rng, trajectory, voxels, sensitivities, random_tissue(rng, len(voxels))
+
+
+scenes = st.builds(
+    scene,
+    st.integers(0, 1000),
+    rows=st.integers(5, 16),
+    columns=st.integers(7, 14),
+    coils=st.integers(1, 3),
+    cut=st.integers(0, 2),
+    reverse=st.booleans(),
+)
+
+
+def spiral(trajectory):
+    turn = np.linspace(0, 1, 9) * 5 * np.exp(1j * (np.arange(9) + 2.4 * np.arange(90)[:, None]))
+    return replace(trajectory, kx=turn.real, ky=turn.imag, time=np.linspace(0, 3e-3, 9)[None])
+
+
+def test_table_matches_direct_simulation(table):
+    tissue = random_tissue(np.random.default_rng(5), 200)
+    expected = simulate_echoes(SEQUENCE, tissue, FREE)
+    found = table.coefficients(tissue, FREE) @ table.basis.T
+    assert relative(found[:, 0], expected[:, 0]) < TOLERANCE
+    assert relative(found[:, 1:], expected[:, 1:]) < 1e-3
+
+
+def test_truncated_table_keeps_its_tolerance(table):
+    tissue, short = random_tissue(np.random.default_rng(6), 200), table.truncated(1e-2)
+    found = short.coefficients(tissue) @ short.basis.T
+    assert short.rank < table.rank
+    assert relative(found, simulate_echoes(SEQUENCE, tissue)) < 1e-2
+
+
+@pytest.mark.parametrize("shape", [lambda lines: lines, spiral], ids=["lines", "spiral"])
+def test_exact_model_is_the_signal_equation(shape):
+    rng, trajectory, voxels, coils, tissue = scene(1)
+    trajectory, density = shape(trajectory), random_complex(rng, len(voxels))
+    tissue.coordinates[3] = rng.uniform(-30, 30, len(voxels))
+    k, t = (trajectory.kx[..., None], trajectory.ky[..., None]), trajectory.time[..., None]
+    phase = k[0] * voxels.x + k[1] * voxels.y + t * tissue.values("b0")
+    encoding = np.exp(-2j * np.pi * phase - t / tissue.values("t2"))
+    echoes = simulate_echoes(SEQUENCE, tissue)[:, 0]
+    expected = np.einsum("v,vc,vn,niv->nci", density, coils, echoes, encoding)
+    found = ExactModel(SEQUENCE, trajectory, voxels, coils).at(tissue).forward(density[:, None])
+    assert relative(found, expected) < 1e-7
+
+
+@given(scenes)
+def test_fast_model_agrees_with_the_exact_one(table, case):
+    rng, trajectory, voxels, coils, tissue = case
+    exact = ExactModel(SEQUENCE, trajectory, voxels, coils, 1e9).at(tissue, FREE)
+    fast = FastModel(table.truncated(1e-4), trajectory, voxels, coils).at(tissue, FREE)
+    weights = random_complex(rng, len(voxels), 4)
+    assert relative(fast.forward(weights[:, :1]), exact.forward(weights[:, :1])) < 5e-4
+    assert relative(fast.forward(weights), exact.forward(weights)) < 2e-3
+    assert relative(fast.band(3), exact.band(3)) < 2e-3
+    assert relative(fast.overlaps(), exact.overlaps()) < 1e-3
+
+
+@given(scenes, st.sampled_from(["fast", "exact", "spiral"]))
+def test_adjoint_identity(table, case, kind):
+    rng, trajectory, voxels, coils, tissue = case
+    if kind == "fast":
+        atoms = FastModel(table, trajectory, voxels, coils).at(tissue, FREE)
+    else:
+        trajectory = spiral(trajectory) if kind == "spiral" else trajectory
+        atoms = ExactModel(SEQUENCE, trajectory, voxels, coils, 1e9).at(tissue, (*FREE[:2], "b0"))
+    weights = random_complex(rng, len(voxels), 4)
+    forward = atoms.forward(weights)
+    samples = forward + np.std(forward) * random_complex(rng, *forward.shape)
+    expected = pytest.approx(np.vdot(samples, forward), rel=1e-5 if kind == "fast" else 1e-11)
+    assert np.vdot(atoms.adjoint(samples), weights) == expected
+
+
+def test_normal_product_is_exact_without_readout_decay(table):
+    rng, trajectory, voxels, coils, tissue = scene(2)
+    trajectory = replace(trajectory, time=0 * trajectory.time)
+    atoms = FastModel(table, trajectory, voxels, coils).at(tissue, FREE)
+    weights = random_complex(rng, len(voxels), 4)
+    assert relative(atoms.normal(weights), atoms.adjoint(atoms.forward(weights))) < 1e-5
+
+
+def test_memory_budget_changes_memory_but_not_the_result():
+    rng, trajectory, voxels, coils, tissue = scene(3, rows=40, columns=40)
+    weights, results, kept = random_complex(rng, len(voxels), 4), [], []
+    for memory in (1e9, 0):
+        atoms = ExactModel(SEQUENCE, trajectory, voxels, coils, memory).at(tissue, FREE)
+        tracemalloc.start()
+        results.append(atoms.normal(weights))
+        kept.append(tracemalloc.get_traced_memory()[0])
+        tracemalloc.stop()
+    assert np.array_equal(*results)
+    assert kept[0] - kept[1] > 0.5 * len(voxels) * 4 * len(SEQUENCE) * 8
+
+
+@given(st.floats(1, 300), st.floats(-300, 300), st.floats(1e-4, 1e-2))
+def test_time_segments_keep_their_tolerance(r2, b0, length):
+    rate, time = r2 + 2j * np.pi * b0, np.linspace(-0.3, 0.7, 50) * length
+    times, weights = time_segments(time, abs(rate), 1e-4)
+    decay = np.exp(-time * rate)
+    assert np.abs(np.exp(-times * rate) @ weights - decay).max() < 2e-4 * np.abs(decay).max()

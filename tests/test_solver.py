@@ -1,0 +1,169 @@
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+from helpers import random_complex, relative
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import least_squares
+
+from mrstat import Sequence
+from mrstat.encoding.exact import ExactModel
+from mrstat.encoding.trajectory import Trajectory
+from mrstat.encoding.voxels import Voxels
+from mrstat.physics.tissue import Tissue
+from mrstat.physics.trains import sine_squared_lobes
+from mrstat.solver.banded import BandedCholesky
+from mrstat.solver.gauss_newton import Quadratic, Stop, minimise, reflect
+from mrstat.solver.identifiability import determines_relaxation
+from mrstat.solver.problem import Problem
+from mrstat.solver.steihaug import steihaug
+from mrstat.solver.support import object_mask
+from mrstat.solver.unknowns import SmoothField, Unknowns
+
+
+def positive_definite(rng, size):
+    root = rng.standard_normal((size, size))
+    return root @ root.T + np.eye(size)
+
+
+@given(st.integers(0, 1000), st.sampled_from([0.05, 0.5, np.inf]))
+def test_steihaug_reports_its_step_truly(seed, radius):
+    rng = np.random.default_rng(seed)
+    hessian, metric = positive_definite(rng, 8), positive_definite(rng, 8)
+    gradient = rng.standard_normal(8)
+    inverse = np.linalg.inv(metric)
+    step = steihaug(
+        gradient, hessian.dot, inverse.dot, radius=radius, iterations=50, tolerance=1e-9
+    )
+    p = step.vector
+    assert np.sqrt(p @ metric @ p) == pytest.approx(step.length, rel=1e-4)
+    assert step.length <= radius
+    assert step.gain == pytest.approx(-gradient @ p - p @ hessian @ p / 2, rel=1e-4)
+    if not step.on_boundary:
+        assert relative(hessian @ p, -gradient) < 1e-6
+
+
+def rosenbrock(x):
+    return np.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
+
+
+@dataclass
+class Valley:
+    x: np.ndarray
+    bounds: tuple
+
+    @property
+    def cost(self):
+        return rosenbrock(self.x) @ rosenbrock(self.x) / 2
+
+    def quadratic(self):
+        jacobian = np.array([[-20 * self.x[0], 10], [-1, 0]])
+        gram = jacobian.T @ jacobian
+        return Quadratic(jacobian.T @ rosenbrock(self.x), gram.dot, np.copy, self.bounds)
+
+
+def descend(bounds, iterations):
+    start = np.array([-1.2, 1.0])
+    return minimise(
+        lambda x: Valley(x, bounds),
+        start,
+        iterations=iterations,
+        inner_iterations=2,
+        tolerance=1e-9,
+    )
+
+
+@pytest.mark.parametrize("top", [np.inf, 0.5])
+def test_gauss_newton_finds_the_bounded_minimum(top):
+    bounds = (np.array([-2.0, -2.0]), np.array([top, np.inf]))
+    solution = descend(bounds, 500)
+    expected = least_squares(rosenbrock, [-1.2, 1], bounds=bounds, xtol=1e-14).x
+    assert solution.point.x == pytest.approx(expected, abs=1e-3)
+    assert solution.stop != Stop.ITERATIONS
+    assert np.all(np.diff([step.cost for step in solution.history]) < 0)
+
+
+def test_gauss_newton_says_when_it_ran_out_of_iterations():
+    solution = descend((np.full(2, -np.inf), np.full(2, np.inf)), 2)
+    assert (solution.stop, len(solution.history)) == (Stop.ITERATIONS, 3)
+
+
+def test_reflection():
+    bounds = (np.zeros(4), np.ones(4))
+    assert reflect(np.array([-0.25, 0.5, 1.25, 9]), bounds).tolist() == [0.25, 0.5, 0.75, 0]
+
+
+@given(st.integers(0, 1000), st.integers(1, 9))
+def test_banded_cholesky_solves(seed, width):
+    rng = np.random.default_rng(seed)
+    root = np.triu(np.tril(rng.standard_normal((12, 12)), width - 1))
+    root[:5, 5:] = 0
+    matrix, right = root.T @ root + np.eye(12), rng.standard_normal(12)
+    band = np.stack([np.pad(np.diag(matrix, j), (0, j)) for j in range(width)], axis=1)
+    factor = BandedCholesky(band.astype(np.float32), [slice(0, 5), slice(5, 12)])
+    assert relative(matrix @ factor.solve(right), right) < 1e-4
+
+
+def small_problem(b1_field, preconditioned, rows=6):
+    """A problem and a point where its residual is zero."""
+    rng = np.random.default_rng(0)
+    sequence = Sequence.of(sine_squared_lobes(12, 6), tr=0.02, te=0.01, ti=0.02)
+    voxels = Voxels(rng.random((rows, 5)) < 0.9)
+    kx, ky = np.arange(5)[None] - 2, np.arange(72)[:, None] % rows - rows // 2
+    coils = random_complex(rng, len(voxels), 2)
+    model = ExactModel(sequence, Trajectory(kx, ky, kx * 1e-3), voxels, coils, 1e9)
+    start = Tissue.of(rng.uniform(0.5, 2, len(voxels)), rng.uniform(0.05, 0.2, len(voxels)))
+    unknowns = Unknowns(start, ("t1", "t2", "b1"))
+    if b1_field == "smooth":
+        unknowns = Unknowns(start, ("t1", "t2"), SmoothField.over(voxels, 2), np.array([0.1, 2]))
+    problem = Problem(model, np.zeros((72, 2, 5)), unknowns, preconditioned)
+    x = problem.start(2 + random_complex(rng, len(voxels)) / 2)
+    x += 0.02 * rng.standard_normal(x.size)
+    return replace(problem, samples=problem.evaluate(x).residual), x, rng
+
+
+@pytest.mark.parametrize("b1_field", ["smooth", "voxel"])
+@pytest.mark.parametrize("preconditioned", [True, False])
+def test_gradient_and_hessian_match_finite_differences(b1_field, preconditioned):
+    problem, x, rng = small_problem(b1_field, preconditioned)
+    direction, away = rng.standard_normal(x.size), x + 0.05 * rng.standard_normal(x.size)
+    above, below = (problem.evaluate(away + step * direction).cost for step in (1e-5, -1e-5))
+    slope = problem.evaluate(away).quadratic().gradient @ direction
+    assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5)
+
+    above, below = (problem.evaluate(x + s * direction).quadratic().gradient for s in (1e-5, -1e-5))
+    product = problem.evaluate(x).quadratic().hessian(direction)
+    assert relative(product, (above - below) / 2e-5) < 1e-5
+
+
+def test_preconditioner_is_the_inverse_hessian_when_its_band_leaves_nothing_out():
+    problem, x, rng = small_problem("smooth", True, rows=1)
+    trajectory = problem.model.trajectory
+    model = replace(problem.model, trajectory=replace(trajectory, time=0 * trajectory.time))
+    quadratic = replace(problem, model=model).evaluate(x * 1.1).quadratic()
+    vector = rng.standard_normal(x.size)
+    assert relative(quadratic.precondition(quadratic.hessian(vector)), vector) < 1e-2
+
+
+def test_preconditioner_is_symmetric_and_positive():
+    problem, x, _ = small_problem("smooth", True)
+    precondition = problem.evaluate(x * 1.1).quadratic().precondition
+    matrix = np.array([precondition(unit) for unit in np.eye(x.size)])
+    assert relative(matrix, matrix.T) < 1e-4
+    assert np.linalg.eigvalsh(matrix).min() > 0
+
+
+@pytest.mark.parametrize(("sweeps", "determined"), [(1, False), (2, True), (8, True)])
+def test_relaxation_needs_more_than_one_sweep(sweeps, determined):
+    sequence = Sequence.of(sine_squared_lobes(64, sweeps), tr=8e-3, te=4e-3, ti=0.02)
+    kx, ky = np.arange(4)[None], np.arange(64 * sweeps)[:, None] % 64
+    assert determines_relaxation(sequence, Trajectory(kx, ky, 0 * kx)) == determined
+
+
+def test_mask_keeps_weak_and_enclosed_tissue_but_not_noise():
+    image = 0.01 * random_complex(np.random.default_rng(0), 48, 48)
+    image[4:24, 4:24], image[10:18, 10:18], image[34:42, 30:40] = 1, 0, 0.1
+    mask = object_mask(image, 0.06, 2)
+    assert mask[4:24, 4:24].all() and mask[34:42, 30:40].all()
+    assert not mask[30:, :20].any()
