@@ -1,0 +1,110 @@
+"""Gathers readouts into slices, and gives each readout its pulse of the train.
+
+End flags are not trusted: converters set them early, late or never. A slice ends when its train is
+used up, when another slice starts, or with the scan.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrstat.arrays import Real
+from mrstat.errors import InputError
+from mrstat.formats import limits
+from mrstat.formats.sweeps import ends_on_whole_sweep
+from mrstat.physics.sequence import MAX_PULSES
+from mrstat.stream.assembly import assemble
+from mrstat.stream.gadget import Gadget, Run
+from mrstat.stream.messages import KSpace, Protocol, Readout
+from mrstat.stream.summary import slice_record
+
+_ALIKE = 0.25  # relative difference in signal size between repeats of one train
+
+
+@dataclass(frozen=True)
+class Accumulate(Gadget):
+    consumes = (Protocol, Readout)
+    produces = (Protocol, KSpace)
+
+    def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
+        slices = None
+        for message in messages:
+            if isinstance(message, Readout) and slices:
+                yield from slices.add(message)
+                continue
+            if isinstance(message, Protocol):
+                slices = _Slices(message, run)
+            yield message
+        if slices and slices.lines:
+            yield slices.finish()
+
+
+@dataclass(frozen=True, eq=False)
+class _Finished:
+    repeat: int
+    sizes: Real
+    """(readout,) the norm of each."""
+    counters: Real
+    """(readout, counter)"""
+
+
+class _Slices:
+    def __init__(self, protocol: Protocol, run: Run) -> None:
+        self._protocol, self._run = protocol, run
+        self.lines: list[Readout] = []
+        self._pulses = 0
+        self._finished: dict[int, _Finished] = {}
+
+    def add(self, line: Readout) -> Iterator[KSpace]:
+        if self.lines and line.placement.slice != self.lines[0].placement.slice:
+            if len({earlier.ky for earlier in self.lines}) == 1:
+                raise InputError(
+                    "Interleaved slices are not supported. Scan one slice after the other."
+                )
+            yield self.finish(followed=True)
+        self.lines.append(line)
+        self._pulses += 1 + line.dummies_before
+        if self._pulses > MAX_PULSES or len(self.lines) * line.samples.nbytes > limits.SLICE_BYTES:
+            raise InputError(
+                f"A slice has more than {MAX_PULSES} readouts or {limits.SLICE_BYTES // 2**30} GiB "
+                "of samples. Split the scan."
+            )
+        used_up = self._pulses == self._protocol.train.pulses
+        if used_up and ends_on_whole_sweep(np.array([each.ky for each in self.lines])):
+            yield self.finish()
+
+    def finish(self, followed: bool = False) -> KSpace:
+        lines, self.lines, self._pulses = self.lines, [], 0
+        number, train = lines[0].placement.slice, self._protocol.train
+        earlier = self._finished.get(number)
+        finished = _Finished(
+            earlier.repeat + 1 if earlier else 0,
+            np.array([np.linalg.norm(line.samples.astype(complex)) for line in lines]),
+            np.array([line.placement.counters for line in lines]),
+        )
+        if earlier and not _is_repeat(earlier, finished):
+            raise InputError(
+                f"The train has {len(train.expected)} flip angles, but slice {number + 1} goes on "
+                f"for {len(lines)} or more readouts that do not repeat the scan. Give one flip "
+                "angle per readout."
+            )
+        self._finished[number] = finished
+        kspace = assemble(self._protocol, lines, finished.repeat, self._run.warn)
+        if followed and len(kspace.sequence) < (train.pulses or 0):
+            raise InputError(
+                f"Slice {number + 1} has only {len(kspace.sequence)} of {train.pulses} readouts "
+                "before the next one starts, so some are missing. Convert or send the scan again."
+            )
+        slice_record(self._run, kspace)
+        return kspace
+
+
+def _is_repeat(earlier: _Finished, later: _Finished) -> bool:
+    """Either a counter that stood still has moved, or the signal takes the same course again."""
+    still = np.ptp(earlier.counters, axis=0) == 0
+    if np.any(still & (earlier.counters[0] != later.counters[0])):
+        return True
+    count = min(earlier.sizes.size, later.sizes.size)
+    difference = np.linalg.norm(earlier.sizes[:count] - later.sizes[:count])
+    return bool(difference < _ALIKE * np.linalg.norm(earlier.sizes[:count]))

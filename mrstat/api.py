@@ -1,0 +1,55 @@
+"""Reconstruction from Python. The command line calls the same function."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mrstat.formats.maps import Maps
+from mrstat.formats.raw import read_raw
+from mrstat.formats.results import result_folder
+from mrstat.formats.scan import Scan
+from mrstat.stream.gadget import Options, Progress, Run
+from mrstat.stream.pipeline import Pipeline
+from mrstat.stream.runner import run_pipeline
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    maps: list[Maps]
+    """One for each slice and repeat, in the order of the scan."""
+    warnings: list[str]
+    record: dict[str, Any]
+    """The content of run.json."""
+
+
+def reconstruct(
+    scan: Scan | str | Path,
+    *,
+    output: str | Path | None = None,
+    overwrite: bool = False,
+    pipeline: str | Path = "default",
+    settings: Mapping[str, object] | None = None,
+    b1: str = "fit",
+    progress: Progress | None = None,
+) -> Result:
+    """Run arrays or a raw-data file through a pipeline.
+
+    Files are written only if there is an `output` folder. `settings` maps "gadget.key" to a value.
+    `progress` is called with a label, the iterations done and their limit. Raises `InputError` if
+    the input is at fault.
+    """
+    chain = Pipeline.load(pipeline, settings)
+    if isinstance(scan, Scan):
+        source, options = scan.messages(), Options(sequence=scan.sequence, b1=b1)
+    else:
+        source, options = read_raw(Path(scan)), Options(b1=b1)
+    run = Run(options=options)
+    if progress:
+        run.progress = progress
+    with contextlib.ExitStack() as stack:
+        if output is not None:
+            run.folder = stack.enter_context(result_folder(Path(output), overwrite))
+        maps = list(run_pipeline(chain, source, run))
+    return Result(maps, run.warnings, run.record)

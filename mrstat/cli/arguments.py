@@ -1,0 +1,85 @@
+"""The commands and their options. Imports nothing slow, so that --help is instant."""
+
+import argparse
+from pathlib import Path
+
+from mrstat import __version__
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="mrstat",
+        description="T1, T2 and proton-density maps from one short MRI scan. For research use.",
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"mrstat {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument("-q", "--quiet", action="store_true", help="log only warnings and errors")
+        return sub
+
+    demo = command("demo", "simulate a brain scan, reconstruct it and print the errors")
+    _output(demo, "DIR", "folder for the maps (default: a new mrstat-demo)", required=False)
+    _size(demo)
+
+    recon = command("recon", "reconstruct maps from a raw-data file")
+    _scan(recon)
+    _output(recon, "DIR", "folder for the maps")
+    _reconstruction(recon)
+
+    simulate = command("simulate", "write a simulated scan and its true maps")
+    _output(simulate, "SCAN.h5", "the scan; its true maps go to SCAN.truth.npz")
+    _simulation(simulate)
+
+    _scan(command("info", "say what a raw-data file holds and how it will be read"))
+    return top
+
+
+def _scan(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("scan", metavar="SCAN", help="an ISMRMRD file")
+
+
+def _output(sub: argparse.ArgumentParser, name: str, text: str, required: bool = True) -> None:
+    sub.add_argument("-o", "--output", type=Path, metavar=name, required=required, help=text)
+    sub.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+
+
+def _size(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--size", type=int, default=128, help="voxels along each side (default: 128)")
+
+
+def _reconstruction(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--pipeline", default="default", metavar="NAME", help="default, paper or a TOML file"
+    )
+    sub.add_argument(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        dest="settings",
+        metavar="GADGET.KEY=VALUE",
+        help="override one setting; may be repeated",
+    )
+    sub.add_argument("--b1", default="fit", metavar="HOW", help="fit (default) or nominal")
+
+
+def _simulation(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--phantom", default="brain", help="brain (default) or tubes")
+    _size(sub)
+    sub.add_argument("--coils", type=int, default=8, help="receive coils (default: 8)")
+    sub.add_argument("--snr", type=float, default=50, help="inf for no noise (default: 50)")
+    sub.add_argument(
+        "--b1-swing", type=float, default=0.1, help="how far B1 departs from 1 (default: 0.1)"
+    )
+    sub.add_argument("--oversampling", type=int, default=2, help="1 or 2 (default) along read")
+    sub.add_argument("--seed", type=int, default=0, help="for the noise (default: 0)")
+
+
+def _setting(text: str) -> tuple[str, str]:
+    target, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form GADGET.KEY=VALUE")
+    return target, value

@@ -1,0 +1,20 @@
+"""`mrstat recon`."""
+
+from argparse import Namespace
+
+from mrstat.api import reconstruct
+from mrstat.cli.console import ProgressDisplay, logger
+
+
+def run(arguments: Namespace) -> None:
+    with ProgressDisplay() as progress:
+        result = reconstruct(
+            arguments.scan,
+            output=arguments.output,
+            overwrite=arguments.overwrite,
+            pipeline=arguments.pipeline,
+            settings=dict(arguments.settings),
+            b1=arguments.b1,
+            progress=progress,
+        )
+    logger.info(f"Done in {result.record['seconds']['total']:.1f} s. See {arguments.output}")

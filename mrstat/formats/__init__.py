@@ -1,0 +1,1 @@
+"""Files and wire formats. Their units are converted here and nowhere else."""

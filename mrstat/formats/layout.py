@@ -1,0 +1,67 @@
+"""The field of view and matrix that a scan encodes, and the part of it that is exported."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from mrstat.errors import InputError
+from mrstat.formats import limits
+from mrstat.formats.header import Header
+
+_FIELD_OF_VIEW = (1e-3, 5.0)  # m
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Pairs are (phase, read), and lengths in metres."""
+
+    matrix: tuple[int, int]
+    """Encoded, so with any oversampling."""
+    field_of_view: tuple[float, float]
+    """Encoded."""
+    exported_field_of_view: tuple[float, float]
+    thickness: float
+    centre_line: int
+    """The line counter at ky = 0."""
+
+    @classmethod
+    def from_header(cls, header: Header) -> Self:
+        def pair(space: str, kind: str) -> tuple[float, float] | None:
+            y, x = (header.number(f"encoding/{space}/{kind}/{axis}") for axis in "yx")
+            return (y, x) if y and x else None
+
+        exported = pair("reconSpace", "fieldOfView_mm")
+        matrix = pair("encodedSpace", "matrixSize")
+        extent = pair("encodedSpace", "fieldOfView_mm")
+        if not (matrix and extent):
+            matrix, extent = pair("reconSpace", "matrixSize"), exported
+        if not (matrix and extent):
+            raise InputError(
+                "The header gives no matrix size and field of view. Fill in "
+                "encoding/encodedSpace/matrixSize and fieldOfView_mm."
+            )
+        exported = exported or extent
+        thickness = header.number("encoding/reconSpace/fieldOfView_mm/z") or header.number(
+            "encoding/encodedSpace/fieldOfView_mm/z"
+        )
+        centre = header.number("encoding/encodingLimits/kspace_encoding_step_1/center")
+        return cls(
+            (round(matrix[0]), round(matrix[1])),
+            (extent[0] / 1e3, extent[1] / 1e3),
+            (exported[0] / 1e3, exported[1] / 1e3),
+            abs(thickness or 0) / 1e3,
+            round(matrix[0]) // 2 if centre is None else round(centre),
+        )
+
+    def __post_init__(self) -> None:
+        lines, samples = self.matrix
+        if not (2 <= lines <= limits.MATRIX and 2 <= samples <= 2 * limits.MATRIX):
+            raise InputError(
+                f"The encoded matrix is {samples} x {lines} (read x phase). It must be between "
+                f"2 x 2 and {2 * limits.MATRIX} x {limits.MATRIX}: correct the matrix size."
+            )
+        for length in (*self.field_of_view, *self.exported_field_of_view):
+            if not _FIELD_OF_VIEW[0] <= length <= _FIELD_OF_VIEW[1]:
+                raise InputError(
+                    f"A field of view of {length * 1e3:g} mm is not between 1 and 5000 mm. "
+                    "Check its unit."
+                )

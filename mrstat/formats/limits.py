@@ -1,0 +1,23 @@
+"""The largest input accepted. Each limit is above real use, and checked before allocating."""
+
+from mrstat.errors import InputError
+
+MATRIX = 1024
+"""Voxels along phase. Twice as many may be encoded along read."""
+CHANNELS = 128
+SAMPLES = 16384
+"""In one readout."""
+TRAJECTORY_DIMENSIONS = 8
+TEXT_BYTES = 16 * 2**20
+"""A header, a configuration or a text message."""
+SLICE_BYTES = 4 * 2**30
+"""The samples of one slice, all channels."""
+
+
+def check_readout(channels: int, samples: int, dimensions: int) -> None:
+    if channels > CHANNELS or samples > SAMPLES or dimensions > TRAJECTORY_DIMENSIONS:
+        raise InputError(
+            f"An acquisition claims {channels} channels, {samples} samples and {dimensions} "
+            f"trajectory dimensions; the limits are {CHANNELS}, {SAMPLES} and "
+            f"{TRAJECTORY_DIMENSIONS}. The data is probably damaged: convert it again."
+        )

@@ -1,0 +1,167 @@
+"""A scan held in arrays, and its translation into ISMRMRD."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from xml.etree import ElementTree
+
+import ismrmrd
+import numpy as np
+
+from mrstat.arrays import Complex, Integer
+from mrstat.errors import InputError
+from mrstat.formats import limits
+from mrstat.formats.header import Header
+from mrstat.formats.mrd_file import write_hdf5
+from mrstat.formats.results import result_file
+from mrstat.formats.train import Train
+from mrstat.physics.sequence import Sequence
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Scan:
+    """One Cartesian slice, transverse and at the isocentre."""
+
+    samples: Complex
+    """(readout, coil, sample) in time order, with the echo at the middle sample."""
+    ky: Integer
+    """(readout,) the line, 0 at the centre of k-space."""
+    sequence: Sequence
+    matrix: tuple[int, int]
+    """Voxels along (phase, read). More samples than that along read are oversampling."""
+    field_of_view: tuple[float, float]
+    """m along (phase, read)."""
+    dwell: float
+    """s between samples."""
+    thickness: float = 0.005
+    """m"""
+    noise: Complex | None = None
+    """(line, coil, sample) taken with no RF, at the same dwell."""
+
+    def __post_init__(self) -> None:
+        readouts = int(self.sequence.sampled.sum())
+        if self.samples.ndim != 3 or not len(self.samples) == len(self.ky) == readouts:
+            raise InputError(
+                f"The samples have shape {self.samples.shape}, with {len(self.ky)} lines and "
+                f"{readouts} sampled flip angles. Give (readout, coil, sample), and one of each "
+                "per readout."
+            )
+        limits.check_readout(self.samples.shape[1], self.samples.shape[2], 0)
+        if np.any(self.ky != np.round(self.ky)) or np.abs(self.ky).max() > self.matrix[0] // 2:
+            raise InputError("ky must be whole numbers within the matrix, 0 at the centre line.")
+
+    def save(self, path: str | Path, *, overwrite: bool = False) -> None:
+        """Write ISMRMRD HDF5."""
+        xml = self._xml()
+        described = Train.from_header(Header(xml), self.matrix[0], lambda _: None).expected
+        if not _plays_alike(described, self.sequence):
+            raise InputError(
+                "An ISMRMRD header cannot describe this sequence's RF phases, pulse shape or "
+                "preparations. Reconstruct the arrays directly."
+            )
+        with result_file(Path(path), overwrite) as staging:
+            write_hdf5(staging, xml, self._acquisitions())
+
+    def messages(self) -> Iterator[Header | ismrmrd.Acquisition]:
+        """The scan as a scanner would send it."""
+        yield Header(self._xml())
+        yield from self._acquisitions()
+
+    def _acquisitions(self) -> Iterator[ismrmrd.Acquisition]:
+        noise = () if self.noise is None else self.noise
+        for counter, line in enumerate(noise, 1):
+            yield self._acquisition(line, counter, ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+        readouts = zip(self.samples, self.ky, strict=True)
+        for counter, sampled in enumerate(self.sequence.sampled, len(noise) + 1):
+            if not sampled:
+                empty = np.zeros_like(self.samples[0])
+                yield self._acquisition(empty, counter, ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
+                continue
+            line, ky = next(readouts)
+            last = counter == len(noise) + len(self.sequence)
+            acquisition = self._acquisition(line, counter, ismrmrd.ACQ_LAST_IN_MEASUREMENT * last)
+            acquisition.idx.kspace_encode_step_1 = int(ky) + self.matrix[0] // 2
+            yield acquisition
+
+    def _acquisition(self, line: Complex, counter: int, flag: int) -> ismrmrd.Acquisition:
+        return ismrmrd.Acquisition.from_array(
+            line,
+            scan_counter=counter,
+            flags=1 << (flag - 1) if flag else 0,
+            center_sample=line.shape[1] // 2,
+            sample_time_us=self.dwell * 1e6,
+            read_dir=(1, 0, 0),
+            phase_dir=(0, 1, 0),
+            slice_dir=(0, 0, 1),
+        )
+
+    def _xml(self) -> bytes:
+        lines, columns = self.matrix
+        sequence, pulse = self.sequence, self.sequence.pulse
+
+        def space(size: int) -> Tree:
+            height, width = np.multiply(self.field_of_view, 1e3)
+            extent = {"x": width * size / columns, "y": height, "z": self.thickness * 1e3}
+            return {"matrixSize": {"x": size, "y": lines, "z": 1}, "fieldOfView_mm": extent}
+
+        def times(values: Complex) -> list[float]:
+            return list(1e3 * (values if np.ptp(values) else values[:1]))
+
+        numbers, texts = {}, {}
+        if sequence.preparations:
+            numbers["inversion_efficiency"] = -sequence.preparations[0].factor
+        if pulse.shape in ("gaussian", "sinc"):
+            numbers |= {"rf_duration_ms": pulse.duration * 1e3}
+            numbers |= {"rf_time_bandwidth": pulse.time_bandwidth}
+            texts = {"rf_shape": pulse.shape}
+        step = {"minimum": 0, "maximum": lines - 1, "center": lines // 2}
+        tree: Tree = {
+            "measurementInformation": {"patientPosition": "HFS", "protocolName": "MR-STAT"},
+            "acquisitionSystemInformation": {"receiverChannels": self.samples.shape[1]},
+            "experimentalConditions": {"H1resonanceFrequency_Hz": 0},
+            "encoding": {
+                "encodedSpace": space(self.samples.shape[2]),
+                "reconSpace": space(columns),
+                "encodingLimits": {"kspace_encoding_step_1": step},
+                "trajectory": "cartesian",
+            },
+            "sequenceParameters": {
+                "TR": times(sequence.tr),
+                "TE": times(sequence.te),
+                "TI": [event.lead * 1e3 for event in sequence.preparations[:1]],
+                "flipAngle_deg": list(np.degrees(sequence.flip)),
+                "sequence_type": "TrueFISP",
+            },
+            "userParameters": {
+                "userParameterDouble": [{"name": k, "value": v} for k, v in numbers.items()],
+                "userParameterString": [{"name": k, "value": v} for k, v in texts.items()],
+            },
+        }
+        root = ElementTree.Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
+        _fill(root, tree)
+        xml: bytes = ElementTree.tostring(root, "utf-8", xml_declaration=True)
+        return xml
+
+
+Tree = dict[str, object]
+
+
+def _fill(element: ElementTree.Element, content: object) -> None:
+    """A dictionary becomes child elements, and a list repeats its element."""
+    if not isinstance(content, dict):
+        element.text = f"{content:.12g}" if isinstance(content, float) else str(content)
+        return
+    for tag, value in content.items():
+        for item in value if isinstance(value, list) else [value]:
+            _fill(ElementTree.SubElement(element, tag), item)
+
+
+def _plays_alike(one: Sequence, other: Sequence) -> bool:
+    """As far as a header's fields do not settle it already."""
+    count = min(len(one), len(other))
+    turns = np.exp(1j * np.diff(one.phase[:count] - other.phase[:count]))
+    return (
+        np.allclose(turns, 1)
+        and (one.pulse.shape, one.pulse.centre) == (other.pulse.shape, other.pulse.centre)
+        and [event.before_pulse for event in other.preparations] in ([], [0])
+    )

@@ -1,0 +1,133 @@
+"""A flip-angle train as it was given, before the readouts show how it was played.
+
+A header may give one angle per pulse, one per sweep through k-space, or one for the whole scan.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from mrstat.arrays import Integer, Real
+from mrstat.errors import InputError
+from mrstat.formats.header import Header
+from mrstat.physics.sequence import MAX_PULSES, Pulse, Sequence
+
+Warn = Callable[[str], None]
+
+_BALANCED = ("truefisp", "bssfp", "balanced")
+
+
+@dataclass(frozen=True, eq=False)
+class Train:
+    expected: Sequence
+    """The best guess from the header alone."""
+    coarse_flips: Real | None = None
+    """(sweep,) or (1,) rad, if the angles are not given per pulse."""
+    announced_sweeps: int = 0
+    """From the header's repetition limit; 0 if it has none."""
+
+    @classmethod
+    def from_header(cls, header: Header, lines: int, warn: Warn) -> Self:
+        """`lines` is the matrix size along phase."""
+        kind = header.text("sequenceParameters/sequence_type")
+        if not kind:
+            warn("The header has no sequence_type. A balanced sequence is assumed.")
+        elif kind.lower() not in _BALANCED:
+            raise InputError(
+                f"The sequence_type {kind[:40]!r} is not supported. Use TrueFISP or bSSFP."
+            )
+        flips = np.radians(_required(header, "flipAngle_deg"))
+        tr, te = (np.array(_required(header, name)) / 1e3 for name in ("TR", "TE"))
+        last = header.number("encoding/encodingLimits/repetition/maximum")
+        sweeps = int(last) + 1 if last else 0
+        coarse = flips if flips.size < lines or flips.size in (lines, sweeps) else None
+        if coarse is not None:
+            count = max(tr.size, te.size)
+            if count <= 2:
+                count = min(lines * (flips.size if flips.size > 1 else sweeps or 1), MAX_PULSES)
+            flips = flips[np.arange(count) * flips.size // count]
+        ti = header.number("sequenceParameters/TI")
+        efficiency = header.user_number("inversion_efficiency")
+        sequence = Sequence.of(
+            flips,
+            tr=tr,
+            te=te,
+            ti=ti / 1e3 if ti else None,
+            inversion_efficiency=1.0 if efficiency is None else efficiency,
+            pulse=_pulse(header, warn),
+        )
+        return cls(sequence, coarse, sweeps)
+
+    @property
+    def pulses(self) -> int | None:
+        """The length of the train, if it is known before the readouts."""
+        return len(self.expected) if self.coarse_flips is None else None
+
+    def played(self, sweep: Integer, warn: Warn) -> Sequence:
+        """The sequence, given which `sweep` (pulse,) through k-space each pulse belongs to."""
+        count, sweeps, flips = sweep.size, int(sweep[-1]) + 1, self.coarse_flips
+        if flips is None:
+            if count > len(self.expected):
+                raise _too_short(len(self.expected), count, sweeps)
+            if count < len(self.expected):
+                warn(f"The scan stopped early, after {count} of {len(self.expected)} pulses.")
+            return self.expected.first(count)
+        if flips.size in (1, count):
+            return _with_flips(self.expected, np.resize(flips, count))
+        # Many more angles than sweeps are more likely a cut train of angles per pulse.
+        if not (sweeps <= flips.size <= 2 * sweeps or sweeps < flips.size == self.announced_sweeps):
+            raise _too_short(flips.size, count, sweeps)
+        if sweeps < flips.size:
+            warn(f"The scan stopped early, after {sweeps} of {flips.size} k-spaces.")
+        return _with_flips(self.expected, flips[sweep])
+
+
+def _too_short(flips: int, pulses: int, sweeps: int) -> InputError:
+    return InputError(
+        f"The train has {flips} flip angles, but the slice has {pulses} readouts in {sweeps} "
+        "k-spaces. Give one flip angle per readout, one per k-space, or a single one."
+    )
+
+
+def _with_flips(sequence: Sequence, flips: Real) -> Sequence:
+    """`sequence` with other angles, lengthened if its timing is constant."""
+    if flips.size <= len(sequence):
+        return replace(sequence.first(flips.size), flip=flips)
+    if np.ptp(sequence.tr) or np.ptp(sequence.te):
+        raise InputError(
+            f"The header has {len(sequence)} values of TR or TE for {flips.size} readouts. "
+            "Give one value, or one per pulse."
+        )
+    return replace(
+        sequence,
+        flip=flips,
+        phase=np.resize(sequence.phase[:2], flips.size),
+        tr=np.resize(sequence.tr, flips.size),
+        te=np.resize(sequence.te, flips.size),
+        sampled=np.ones(flips.size, bool),
+    )
+
+
+def _required(header: Header, name: str) -> list[float]:
+    values = header.numbers(f"sequenceParameters/{name}")
+    if not values:
+        raise InputError(f"The header has no sequenceParameters/{name}. Add it to the header.")
+    return values
+
+
+def _pulse(header: Header, warn: Warn) -> Pulse:
+    duration = header.user_number("rf_duration_ms")
+    if not duration:
+        warn(
+            "The header has no rf_duration_ms. Pulses are taken as instant, with no slice "
+            "profile, which biases T2 if they were slice-selective."
+        )
+        return Pulse()
+    shapes: dict[str, Literal["gaussian", "sinc"]] = {"gaussian": "gaussian", "sinc": "sinc"}
+    shape = header.user_text("rf_shape").lower() or "gaussian"
+    if shape not in shapes:
+        raise InputError(f"The header's rf_shape is {shape[:40]!r}. Use gaussian or sinc.")
+    product = header.user_number("rf_time_bandwidth")
+    return Pulse.shaped(duration / 1e3, 2.0 if product is None else product, shapes[shape])

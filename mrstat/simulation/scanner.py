@@ -1,0 +1,118 @@
+"""A simulated scan with the paper's in-vivo protocol.
+
+It is made with the exact model, so a reconstruction with the fast one does not mark its own work.
+"""
+
+import math
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from mrstat.arrays import Complex
+from mrstat.encoding.exact import ExactModel
+from mrstat.encoding.trajectory import Trajectory
+from mrstat.encoding.voxels import Voxels
+from mrstat.errors import InputError
+from mrstat.formats import limits
+from mrstat.formats.geometry import Geometry
+from mrstat.formats.maps import Maps
+from mrstat.formats.scan import Scan
+from mrstat.physics.sequence import Pulse, Sequence
+from mrstat.physics.tissue import Tissue
+from mrstat.physics.trains import sine_squared_lobes
+from mrstat.simulation.fields import receive_fields, transmit_field
+from mrstat.simulation.phantoms import PHANTOMS
+
+_FIELD_OF_VIEW, _THICKNESS = 0.224, 0.005  # m
+_READOUT = 224 / 85.6e3  # s
+_NOISE_LINES = 32
+
+
+def simulate(
+    phantom: str = "brain",
+    *,
+    size: int = 128,
+    coils: int = 8,
+    snr: float = 50.0,
+    b1_swing: float = 0.1,
+    oversampling: int = 2,
+    sequence: Sequence | None = None,
+    seed: int = 0,
+) -> tuple[Scan, Maps]:
+    """A scan of the phantom "brain" or "tubes" on `size` x `size` voxels, and its true maps.
+
+    `snr` is the norm of the signal over that of the noise within the field of view; `math.inf`
+    adds none. Lines are read in linear order, over and over, for as long as `sequence` lasts. The
+    true "pd" includes the root sum of squares of the receive fields, as a reconstruction does.
+    """
+    _check(phantom, size, coils, snr, b1_swing, oversampling, seed)
+    sequence = sequence or Sequence.of(
+        sine_squared_lobes(size, 8), tr=7.6e-3, te=3.8e-3, ti=0.02, pulse=Pulse.shaped(0.76e-3)
+    )
+    y, x = (np.mgrid[:size, :size] - size // 2) / size
+    values = np.zeros((size, size, 3))
+    for region in PHANTOMS[phantom](x, y):
+        values[region.inside] = region.t1, region.t2, region.density
+    voxels = Voxels(values[..., 2] > 0)
+    t1, t2, density = voxels.pick(values).T
+    b1 = transmit_field(voxels.x, voxels.y, b1_swing)
+    fields = receive_fields(voxels.x, voxels.y, coils)
+
+    count = size * oversampling
+    kx, dwell = np.arange(count)[None] - count // 2, _READOUT / count
+    ky = np.arange(sequence.sampled.sum()) % size - size // 2
+    model = ExactModel(
+        sequence, Trajectory(kx / oversampling, ky[:, None], kx * dwell), voxels, fields
+    )
+    with threadpool_limits(1):
+        samples = model.at(Tissue.of(t1, t2, b1)).forward(density[:, None])
+    noise = None
+    if math.isfinite(snr):
+        lines = _noise((_NOISE_LINES + len(samples), coils, count), seed)
+        noise, added = lines[:_NOISE_LINES], lines[_NOISE_LINES:]
+        lines *= np.sqrt(oversampling) * np.linalg.norm(samples) / np.linalg.norm(added) / snr
+        samples += added
+    scan = Scan(
+        samples=samples.astype(np.complex64),
+        ky=ky,
+        sequence=sequence,
+        matrix=(size, size),
+        field_of_view=(_FIELD_OF_VIEW, _FIELD_OF_VIEW),
+        dwell=dwell,
+        thickness=_THICKNESS,
+        noise=None if noise is None else noise.astype(np.complex64),
+    )
+    images = {
+        "t1": np.where(voxels.mask, values[..., 0], np.nan),
+        "t2": np.where(voxels.mask, values[..., 1], np.nan),
+        "pd": voxels.image(density * np.linalg.norm(fields, axis=1)),
+        "b1": np.where(voxels.mask, voxels.image(b1), np.nan),
+    }
+    spacing = (_FIELD_OF_VIEW / size, _FIELD_OF_VIEW / size)
+    return scan, Maps(images, Geometry((size, size), spacing, _THICKNESS, np.zeros(3), np.eye(3)))
+
+
+def _noise(shape: tuple[int, int, int], seed: int) -> Complex:
+    """(line, coil, sample) Gaussian noise, shared in part with each neighbouring coil."""
+    white = np.random.default_rng(seed).standard_normal((*shape, 2)).view(complex)[..., 0]
+    return np.asarray(white + 0.15 * np.roll(white, 1, axis=1))
+
+
+def _check(
+    phantom: str, size: int, coils: int, snr: float, swing: float, oversampling: int, seed: int
+) -> None:
+    for valid, rule in (
+        (phantom in PHANTOMS, f"The phantom must be one of: {', '.join(PHANTOMS)}."),
+        (16 <= size <= limits.MATRIX, f"The matrix size must be 16 to {limits.MATRIX}."),
+        (1 <= coils <= limits.CHANNELS, f"The number of coils must be 1 to {limits.CHANNELS}."),
+        (snr > 0, "The SNR must be above 0, or inf for no noise."),
+        (abs(swing) < 0.5, "The B1 swing must be between -0.5 and 0.5."),
+        (oversampling in (1, 2), "The oversampling must be 1 or 2."),
+        (seed >= 0, "The seed must not be negative."),
+        (
+            64 * size**2 * oversampling * coils <= limits.SLICE_BYTES,
+            "The scan would be too large. Choose a smaller matrix or fewer coils.",
+        ),
+    ):
+        if not valid:
+            raise InputError(rule)

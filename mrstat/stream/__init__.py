@@ -1,0 +1,1 @@
+"""Messages, gadgets and the chains that they form."""

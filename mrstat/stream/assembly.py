@@ -1,0 +1,107 @@
+"""One slice's readouts as arrays, with their trajectory, sequence and geometry."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mrstat.arrays import Integer
+from mrstat.encoding.trajectory import Trajectory
+from mrstat.errors import InputError
+from mrstat.formats import limits
+from mrstat.formats.geometry import Geometry
+from mrstat.formats.sweeps import pulse_numbers, sweep_numbers
+from mrstat.formats.train import Train, Warn
+from mrstat.physics.sequence import MAX_PULSES, Sequence
+from mrstat.stream.messages import KSpace, Protocol, Readout
+
+_MAX_UNDERSAMPLING = 8
+
+
+def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) -> KSpace:
+    first, layout = lines[0], protocol.layout
+    _check_alike(lines)
+    ky = np.array([line.ky for line in lines])
+    kx = np.arange(first.samples.shape[1]) - first.centre
+    shape = _rows(ky, layout.matrix[0]), _columns(kx)
+    dwell = np.array([line.dwell for line in lines])
+    time = (dwell if np.ptp(dwell) else dwell[:1])[:, None] * kx
+    sequence = _played(protocol.train, lines, ky, warn)
+    if np.ptp(time) > sequence.tr.max():
+        raise InputError(
+            f"A readout lasts {np.ptp(time) * 1e3:g} ms, which is longer than TR. Check "
+            "sample_time_us, TR and their units."
+        )
+    samples = np.stack([line.samples for line in lines])
+    if not samples.any():
+        raise InputError("Every sample of the slice is zero. Check the receiver and the converter.")
+    geometry = Geometry(
+        shape,
+        (layout.field_of_view[0] / shape[0], first.field_of_view / shape[1]),
+        layout.thickness,
+        first.placement.position,
+        first.placement.directions,
+    )
+    return KSpace(
+        samples=samples,
+        trajectory=Trajectory(kx[None], ky[:, None], time),
+        sequence=sequence,
+        geometry=geometry,
+        exported=geometry.cropped(layout.exported_field_of_view),
+        noise=first.noise,
+        slice=first.placement.slice,
+        repeat=repeat,
+    )
+
+
+def _check_alike(lines: list[Readout]) -> None:
+    if len({(line.samples.shape, line.centre) for line in lines}) > 1:
+        raise InputError(
+            "The readouts of one slice differ in their coils, samples or echo position. Flag the "
+            "lines that are not for imaging, or convert each scan alone."
+        )
+
+
+def _extent(k: Integer) -> int:
+    """The smallest matrix that holds the positions `k` around 0."""
+    return int(max(np.ptp(k) + 1, 2 * np.abs(k).max()))
+
+
+def _rows(ky: Integer, announced: int) -> int:
+    if _extent(ky) > announced + 2 or np.ptp(ky) >= announced:
+        raise InputError(
+            f"The lines run from ky = {ky.min()} to {ky.max()}, outside the header's matrix of "
+            f"{announced}. Correct the matrix size or the centre in encodingLimits."
+        )
+    distinct = np.unique(ky).size
+    if not ky.min() <= 0 <= ky.max() or distinct < max(2, announced / _MAX_UNDERSAMPLING):
+        raise InputError(
+            f"The readouts cover only {distinct} lines, from ky = {ky.min()} to {ky.max()}, of a "
+            f"matrix of {announced}. Check the matrix size and the line counters, and that the "
+            "scan is complete."
+        )
+    return announced
+
+
+def _columns(kx: Integer) -> int:
+    """The samples decide this, because converters' matrix sizes can disagree with them."""
+    if not 2 <= _extent(kx) <= 2 * limits.MATRIX:
+        raise InputError(
+            f"The readouts need a matrix of {_extent(kx)} along read, and the limit is "
+            f"{2 * limits.MATRIX}. Check their samples and center_sample."
+        )
+    return _extent(kx)
+
+
+def _played(train: Train, lines: list[Readout], ky: Integer, warn: Warn) -> Sequence:
+    arrival = np.cumsum([1 + line.dummies_before for line in lines]) - 1
+    skipped = np.cumsum([0] + [line.skipped_before for line in lines[1:]])
+    pulse = arrival
+    if arrival[-1] < (train.pulses or MAX_PULSES):
+        pulse = pulse_numbers(ky, arrival, skipped, train.pulses)
+    if pulse[-1] >= MAX_PULSES:
+        raise InputError("The scan counters say that most readouts are missing. Convert it again.")
+    if lost := int(pulse[-1] - arrival[-1]):
+        warn(f"{lost} readouts are missing. Their pulses are kept in the train.")
+    # A pulse with no readout belongs to the sweep of the next readout.
+    sweep = sweep_numbers(ky)[np.searchsorted(pulse, np.arange(pulse[-1] + 1))]
+    return replace(train.played(sweep, warn), sampled=np.isin(np.arange(sweep.size), pulse))

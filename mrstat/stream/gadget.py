@@ -1,0 +1,69 @@
+"""The contract of a pipeline stage, and what a stage may ask of the run that it is part of."""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+from mrstat.errors import InputError
+from mrstat.physics.sequence import Sequence
+
+logger = logging.getLogger("mrstat")
+
+Progress = Callable[[str, int, int], None]
+"""Takes a label, the steps done and the most steps there can be."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """What the user knows about the scan beyond its raw data."""
+
+    sequence: Sequence | None = None
+    b1: str = "fit"
+
+    def __post_init__(self) -> None:
+        if self.b1 not in ("fit", "nominal"):
+            raise InputError(f"--b1 is {self.b1!r}. Use fit or nominal.")
+
+
+@dataclass(eq=False, kw_only=True)
+class Run:
+    """One scan's way through a pipeline."""
+
+    options: Options = field(default_factory=Options)
+    folder: Path | None = None
+    """Where to write. None: write nothing."""
+    progress: Progress = lambda _label, _done, _total: None
+    record: dict[str, Any] = field(default_factory=dict)
+    """Becomes run.json. A gadget may add JSON values under a key of its own."""
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, text: str) -> None:
+        """Tell the user, once, in the log and in run.json."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+            logger.warning(text)
+
+
+class Gadget(ABC):
+    """A stage of a pipeline. A subclass is a frozen dataclass whose fields are its settings.
+
+    Settings are bool, int, float, str or a Literal of strings. One instance serves many scans, so
+    any state belongs in local variables of `process`.
+    """
+
+    consumes: ClassVar[tuple[type, ...]] = ()
+    """Message types that must reach this gadget. They end here unless it also produces them."""
+    produces: ClassVar[tuple[type, ...]] = ()
+
+    @abstractmethod
+    def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
+        """Yield results as early as possible, and pass on every message that is not handled."""
+
+
+def require(condition: bool, message: str) -> None:
+    """For checking settings in `__post_init__`."""
+    if not condition:
+        raise InputError(message)

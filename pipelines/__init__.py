@@ -1,0 +1,1 @@
+"""Pipeline files. Installed as `mrstat.pipelines`."""

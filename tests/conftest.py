@@ -1,0 +1,41 @@
+import os
+import shutil
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import mrstat
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def tubes():
+    """A small noise-free scan with one coil, and its true maps."""
+    return mrstat.simulate("tubes", size=24, coils=1, snr=np.inf, b1_swing=0, oversampling=1)
+
+
+@pytest.fixture(scope="session")
+def tubes_file(tubes, tmp_path_factory):
+    path = tmp_path_factory.mktemp("scans") / "tubes.h5"
+    tubes[0].save(path)
+    return path
+
+
+@pytest.fixture(scope="session")
+def tubes_maps(tubes_file):
+    return mrstat.reconstruct(tubes_file, b1="nominal").maps[0]
+
+
+@pytest.fixture
+def tool():
+    """Finds an outside program. CI installs them all, so there a missing one is a failure."""
+
+    def find(name):
+        if path := shutil.which(name):
+            return path
+        return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+
+    return find
