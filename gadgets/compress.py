@@ -1,38 +1,50 @@
-"""PCA coil compression: keeps the mixtures of coils that hold the most signal.
-
-The mixing is unitary and the same for every sample, so it changes neither the signal model nor
-white noise.
-"""
+"""PCA coil compression: keeps the mixtures of coils that hold the signal."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from mrstat.parallel import blocks
-from mrstat.stream.gadget import Gadget, Run
+from mrstat.encoding.compression import compress_columns, compress_slice
+from mrstat.stream.gadget import Gadget, Run, require
 from mrstat.stream.messages import KSpace
 from mrstat.stream.summary import slice_record
+
+_LOSS = 0.02  # of the signal's energy
+_MOST_MODES = 8
 
 
 @dataclass(frozen=True)
 class Compress(Gadget):
+    modes: int = 0
+    """Virtual coils to keep. 0: as many as the signal and any skipped lines need."""
+    per_column: bool = True
+    """Mix anew for each readout position, if the readouts span a Cartesian grid."""
+
     consumes = (KSpace,)
     produces = (KSpace,)
 
+    def __post_init__(self) -> None:
+        require(self.modes >= 0, "modes must not be negative.")
+
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         for message in messages:
-            yield self._compressed(message, run) if isinstance(message, KSpace) else message
+            several = isinstance(message, KSpace) and message.samples.shape[1] > 1
+            yield (
+                self._compressed(message, run)
+                if isinstance(message, KSpace) and several
+                else message
+            )
 
     def _compressed(self, kspace: KSpace, run: Run) -> KSpace:
-        coils = kspace.samples.shape[1]
-        covariance = np.zeros((coils, coils), complex)
-        for block in blocks(len(kspace.samples), 64):
-            part = np.hstack(tuple(kspace.samples[block]), dtype=complex)
-            covariance += part @ part.conj().T
-        energy, vectors = np.linalg.eigh(covariance)
-        modes = 1
-        kept = float(energy[-modes:].sum() / energy.sum())
-        slice_record(run, kspace)["compression"] = {"modes": modes, "energy_kept": kept}
-        mixing = vectors[:, ::-1][:, :modes].conj().T.astype(np.complex64)
-        return replace(kspace, samples=mixing @ kspace.samples)
+        rows, columns = kspace.geometry.shape
+        trajectory = kspace.trajectory
+        modes = range(self.modes, self.modes + 1)
+        if not self.modes:
+            skip = trajectory.line_spacing(rows)
+            least = 1 if skip == 1 else min(skip + 2, _MOST_MODES)
+            modes = range(least, _MOST_MODES + 1)
+        whole_lines = trajectory.is_cartesian and trajectory.shape[1] == columns
+        compress = compress_columns if self.per_column and whole_lines else compress_slice
+        result = compress(kspace.samples, kspace.noise or 0, modes, _LOSS)
+        record = {"modes": result.samples.shape[1], "energy_kept": result.kept}
+        slice_record(run, kspace)["compression"] = record
+        return replace(kspace, samples=result.samples, unmixing=kspace.unmixing @ result.vectors)

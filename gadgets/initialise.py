@@ -1,4 +1,4 @@
-"""The fit's starting point: one tissue everywhere, and the proton density that suits it best."""
+"""The fit's starting point: rough tissue and coil sensitivities, and a density to suit them."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,16 +10,23 @@ from mrstat.encoding.voxels import Voxels
 from mrstat.errors import InputError
 from mrstat.physics.table import Ranges, SignalTable
 from mrstat.physics.tissue import LIMITS, Tissue
+from mrstat.solver import coils
 from mrstat.solver.density import least_squares_density
+from mrstat.solver.identifiability import determines_relaxation
+from mrstat.solver.survey import survey, tissue_grid
 from mrstat.stream.gadget import Gadget, Run, require
 from mrstat.stream.messages import Estimate, KSpace
+
+_TRUNCATION = 0.02
 
 
 @dataclass(frozen=True)
 class Initialise(Gadget):
+    search: bool = True
+    """Find each region's tissue at low resolution. False: t1_ms and t2_ms everywhere."""
     t1_ms: float = 1000.0
     t2_ms: float = 100.0
-    iterations: int = 10
+    iterations: int = 3
     """Of LSQR."""
 
     consumes = (KSpace,)
@@ -35,25 +42,29 @@ class Initialise(Gadget):
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         for message in messages:
-            yield self._estimate(message) if isinstance(message, KSpace) else message
+            yield self._estimate(message, run) if isinstance(message, KSpace) else message
 
-    def _estimate(self, kspace: KSpace) -> Estimate:
-        if kspace.samples.shape[1] > 1:
-            raise InputError("The fit takes one coil. Put the gadget compress before initialise.")
+    def _estimate(self, kspace: KSpace, run: Run) -> Estimate:
+        sequence, trajectory, samples = kspace.sequence, kspace.trajectory, kspace.samples
+        if not sequence.flip[sequence.sampled].any():
+            raise InputError("Every flip angle is zero, so there is no signal. Check the train.")
         voxels = Voxels.everywhere(kspace.geometry.shape)
         t1, t2 = self.t1_ms / 1e3, self.t2_ms / 1e3
-        # With one tissue the table is that tissue's echo train, so this is the exact model too.
-        ranges: Ranges = {"t1": (t1, t1), "t2": (t2, t2), "b1": (1, 1), "b0": (0, 0)}
-        table = SignalTable.build(kspace.sequence, ranges)
-        if not table.spline.values.any():
-            raise InputError("Every flip angle is zero, so there is no signal. Check the train.")
-        sensitivities = np.ones((len(voxels), 1), np.complex64)
-        model = FastModel(table, kspace.trajectory, voxels, sensitivities)
-        tissue = Tissue.of(np.full(len(voxels), t1), t2)
+        tissue, sensitivities = Tissue.of(np.full(len(voxels), t1), t2), np.ones((len(voxels), 1))
+        if search := self.search and determines_relaxation(sequence, trajectory):
+            table, grid = run.tables.get(sequence, run.options.ranges), tissue_grid(np.zeros(1))
+        else:
+            # With one tissue the table is that tissue's echo train, so this is the exact model too.
+            ranges: Ranges = {"t1": (t1, t1), "t2": (t2, t2), "b1": (1, 1), "b0": (0, 0)}
+            table, grid = SignalTable.build(sequence, ranges), tissue[:1]
+        if search or samples.shape[1] > 1:
+            found = survey(table, grid, trajectory, samples, voxels.shape)
+            tissue, sensitivities = found.tissue, coils.from_images(found.coil_images, voxels)
+        model = FastModel(table.truncated(_TRUNCATION), trajectory, voxels, sensitivities)
         return Estimate(
             kspace=kspace,
             voxels=voxels,
-            density=least_squares_density(model, tissue, kspace.samples, self.iterations),
+            density=least_squares_density(model, tissue, samples, self.iterations),
             tissue=tissue,
             sensitivities=sensitivities,
         )

@@ -25,61 +25,72 @@ class Whiten(Gadget):
     produces = (Readout,)
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
-        noise, bandwidth, whitener = _Covariance(), 1.0, None
+        noise, whitener, bandwidth, imaging = _Covariance(), None, 1.0, False
         for message in messages:
             if isinstance(message, Noise):
-                if whitener is None:  # later noise lines would change the scale in mid-scan
-                    noise.add(message)
+                noise.add(message)
             elif isinstance(message, Readout):
-                whitener = whitener or noise.whitener(len(message.samples), run)
-                matrix, sigma = whitener
-                if sigma:
-                    ratio = noise.dwell / abs(message.dwell) if noise.dwell and message.dwell else 1
-                    if matrix.shape[1] != len(message.samples):
-                        raise InputError("The number of coils changes. Convert each scan alone.")
-                    samples = (matrix @ message.samples).astype(np.complex64)
-                    yield replace(
-                        message, samples=samples, noise=sigma * (ratio / bandwidth) ** 0.5
-                    )
-                else:
-                    yield message
+                if not imaging:  # later noise lines would change the scale in mid-scan
+                    whitener, imaging = noise.whitener(len(message.samples), bandwidth, run), True
+                yield whitener.apply(message) if whitener else message
             else:
                 if isinstance(message, Protocol):
                     path = "acquisitionSystemInformation/relativeReceiverNoiseBandwidth"
                     given = message.header.number(path) or 1
-                    # The receiver's filter thins the noise only outside the field of view.
                     bandwidth = given if 0.1 < given <= 1 else 1
                 yield message
+
+
+@dataclass(frozen=True, eq=False)
+class _Whitener:
+    mixing: Complex
+    """(coil, physical coil) W"""
+    unmixing: Complex
+    sigma: float
+    dwell: float
+    """s, of the noise lines."""
+
+    def apply(self, line: Readout) -> Readout:
+        if self.mixing.shape[1] != len(line.samples):
+            raise InputError("The number of coils changes in mid-scan. Convert each scan alone.")
+        ratio = self.dwell / abs(line.dwell) if self.dwell and line.dwell else 1
+        samples, noise = self.mixing @ line.samples, self.sigma * ratio**0.5
+        return replace(line, samples=samples, noise=noise, unmixing=self.unmixing)
 
 
 class _Covariance:
     def __init__(self) -> None:
         self._sum: Complex = np.zeros((0, 0))
-        self._count, self.dwell = 0, 0.0
+        self._count, self._dwell = 0, 0.0
 
     def add(self, line: Noise) -> None:
         samples = line.samples.astype(complex)
-        if (len(samples), line.dwell) != (len(self._sum), self.dwell):  # another noise scan
+        if (len(samples), line.dwell) != (len(self._sum), self._dwell):  # another noise scan
             self._sum, self._count = np.zeros((len(samples), len(samples)), complex), 0
         self._sum += samples @ samples.conj().T
-        self._count, self.dwell = self._count + samples.shape[1], line.dwell
+        self._count, self._dwell = self._count + samples.shape[1], line.dwell
 
-    def whitener(self, coils: int, run: Run) -> tuple[Complex, float]:
-        """W (coil, coil) and sigma, which is 0 if the noise is unknown."""
+    def whitener(self, coils: int, bandwidth: float, run: Run) -> _Whitener | None:
+        """`bandwidth` is the share of the noise that the receiver's filter lets through.
+
+        It removes the rest outside the field of view, so the noise within is that much larger.
+        """
         if not self._count:
             if coils > 1:
                 run.warn("There is no noise scan. Coils are taken to have equal, separate noise.")
-            return np.eye(coils), 0
+            return None
         if (
             len(self._sum) != coils
             or self._count < _SAMPLES_PER_COIL * coils
             or not self._sum.any()
         ):
             run.warn("The noise scan is empty, too short or for other coils, and was ignored.")
-            return np.eye(coils), 0
+            return None
         variances, vectors = np.linalg.eigh(self._sum / self._count)
         sigma = float(np.sqrt(variances.mean()))
         alive = variances > _DEAD * variances.max()
         if not alive.all():
             run.warn(f"{np.sum(~alive)} of {coils} channels are dead or doubled, and were dropped.")
-        return (vectors[:, alive] * sigma / np.sqrt(variances[alive])).conj().T, sigma
+        vectors, gains = vectors[:, alive], sigma / np.sqrt(variances[alive])
+        mixing = (vectors * gains).conj().T.astype(np.complex64)
+        return _Whitener(mixing, vectors / gains, sigma / bandwidth**0.5, self._dwell)

@@ -16,10 +16,12 @@ from mrstat.physics.trains import sine_squared_lobes
 from mrstat.solver.banded import BandedCholesky
 from mrstat.solver.gauss_newton import Quadratic, Stop, minimise, reflect
 from mrstat.solver.identifiability import determines_relaxation
-from mrstat.solver.problem import Problem
+from mrstat.solver.prior import Prior
+from mrstat.solver.problem import Fit, Penalties, Problem
+from mrstat.solver.smooth import SmoothField
 from mrstat.solver.steihaug import steihaug
 from mrstat.solver.support import object_mask
-from mrstat.solver.unknowns import SmoothField, Unknowns
+from mrstat.solver.unknowns import Unknowns
 
 
 def positive_definite(rng, size):
@@ -57,6 +59,9 @@ class Valley:
     def cost(self):
         return rosenbrock(self.x) @ rosenbrock(self.x) / 2
 
+    def moved(self, x):
+        return Valley(x, self.bounds)
+
     def quadratic(self):
         jacobian = np.array([[-20 * self.x[0], 10], [-1, 0]])
         gram = jacobian.T @ jacobian
@@ -64,14 +69,8 @@ class Valley:
 
 
 def descend(bounds, iterations):
-    start = np.array([-1.2, 1.0])
-    return minimise(
-        lambda x: Valley(x, bounds),
-        start,
-        iterations=iterations,
-        inner_iterations=2,
-        tolerance=1e-9,
-    )
+    start = Valley(np.array([-1.2, 1.0]), bounds)
+    return minimise(start, iterations=iterations, inner_iterations=2, tolerance=1e-9)
 
 
 @pytest.mark.parametrize("top", [np.inf, 0.5])
@@ -86,7 +85,7 @@ def test_gauss_newton_finds_the_bounded_minimum(top):
 
 def test_gauss_newton_says_when_it_ran_out_of_iterations():
     solution = descend((np.full(2, -np.inf), np.full(2, np.inf)), 2)
-    assert (solution.stop, len(solution.history)) == (Stop.ITERATIONS, 3)
+    assert (solution.stop, len(solution.history)) == (Stop.ITERATIONS, 2)
 
 
 def test_reflection():
@@ -116,11 +115,13 @@ def small_problem(b1_field, preconditioned, rows=6):
     start = Tissue.of(rng.uniform(0.5, 2, len(voxels)), rng.uniform(0.05, 0.2, len(voxels)))
     unknowns = Unknowns(start, ("t1", "t2", "b1"))
     if b1_field == "smooth":
-        unknowns = Unknowns(start, ("t1", "t2"), SmoothField.over(voxels, 2), np.array([0.1, 2]))
+        unknowns = replace(
+            unknowns, smooth_b1=SmoothField.over(voxels, 2), valley=np.array([0.1, 2])
+        )
     problem = Problem(model, np.zeros((72, 2, 5)), unknowns, preconditioned)
-    x = problem.start(2 + random_complex(rng, len(voxels)) / 2)
+    x = problem.start(2 + random_complex(rng, len(voxels)) / 2).x
     x += 0.02 * rng.standard_normal(x.size)
-    return replace(problem, samples=problem.evaluate(x).residual), x, rng
+    return replace(problem, samples=Fit(problem, x).residual), x, rng
 
 
 @pytest.mark.parametrize("b1_field", ["smooth", "voxel"])
@@ -128,27 +129,44 @@ def small_problem(b1_field, preconditioned, rows=6):
 def test_gradient_and_hessian_match_finite_differences(b1_field, preconditioned):
     problem, x, rng = small_problem(b1_field, preconditioned)
     direction, away = rng.standard_normal(x.size), x + 0.05 * rng.standard_normal(x.size)
-    above, below = (problem.evaluate(away + step * direction).cost for step in (1e-5, -1e-5))
-    slope = problem.evaluate(away).quadratic().gradient @ direction
+    above, below = (Fit(problem, away + step * direction).cost for step in (1e-5, -1e-5))
+    slope = Fit(problem, away).quadratic().gradient @ direction
     assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5)
 
-    above, below = (problem.evaluate(x + s * direction).quadratic().gradient for s in (1e-5, -1e-5))
-    product = problem.evaluate(x).quadratic().hessian(direction)
+    above, below = (Fit(problem, x + s * direction).quadratic().gradient for s in (1e-5, -1e-5))
+    product = Fit(problem, x).quadratic().hessian(direction)
     assert relative(product, (above - below) / 2e-5) < 1e-5
+
+
+def penalised(problem, x):
+    prior = Prior.for_noise(problem.model.voxels, problem.unknowns.per_voxel, 2.0, 2.0, 0.3)
+    return Fit(problem, x).under(Penalties(prior, np.linspace(0.1, 1, x.size)))
+
+
+def test_gradient_of_the_penalties_matches_finite_differences():
+    problem, x, rng = small_problem("smooth", True)
+    direction = rng.standard_normal(x.size)
+    above, below = (penalised(problem, x + step * direction).cost for step in (1e-6, -1e-6))
+    slope = penalised(problem, x).quadratic().gradient @ direction
+    assert slope == pytest.approx((above - below) / 2e-6, rel=1e-5)
 
 
 def test_preconditioner_is_the_inverse_hessian_when_its_band_leaves_nothing_out():
     problem, x, rng = small_problem("smooth", True, rows=1)
     trajectory = problem.model.trajectory
     model = replace(problem.model, trajectory=replace(trajectory, time=0 * trajectory.time))
-    quadratic = replace(problem, model=model).evaluate(x * 1.1).quadratic()
+    quadratic = (
+        Fit(replace(problem, model=model), x * 1.1)
+        .under(Penalties(pull=np.ones(x.size)))
+        .quadratic()
+    )
     vector = rng.standard_normal(x.size)
     assert relative(quadratic.precondition(quadratic.hessian(vector)), vector) < 1e-2
 
 
 def test_preconditioner_is_symmetric_and_positive():
     problem, x, _ = small_problem("smooth", True)
-    precondition = problem.evaluate(x * 1.1).quadratic().precondition
+    precondition = penalised(problem, x * 1.1).quadratic().precondition
     matrix = np.array([precondition(unit) for unit in np.eye(x.size)])
     assert relative(matrix, matrix.T) < 1e-4
     assert np.linalg.eigvalsh(matrix).min() > 0

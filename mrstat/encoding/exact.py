@@ -5,7 +5,7 @@ product with J^H joins their parts of the result. Echo trains are kept between p
 the memory budget allows, and simulated again beyond it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,6 +31,12 @@ class ExactModel:
     """(voxel, coil)"""
     memory: float = 0
     """Bytes of echo trains to keep."""
+
+    def with_coils(self, sensitivities: Complex) -> "ExactModel":
+        return replace(self, sensitivities=sensitivities)
+
+    def without_decay(self) -> "ExactModel":
+        return replace(self, trajectory=self.trajectory.instantaneous())
 
     def at(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> "ExactAtoms":
         return ExactAtoms(self, tissue, free)

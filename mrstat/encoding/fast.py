@@ -31,6 +31,7 @@ class FastModel:
     ) -> None:
         """`trajectory` must be Cartesian. `sensitivities` is (voxel, coil)."""
         self.table, self.trajectory, self.voxels = table, trajectory, voxels
+        self.sensitivities = sensitivities
         ky = np.round(trajectory.ky[:, 0]).astype(np.int64)
         self.columns = ColumnEncoding(voxels, sensitivities, table.basis, ky)
         width = voxels.shape[1]
@@ -38,6 +39,14 @@ class FastModel:
         self._index = kx % width
         self._centring = np.exp(2j * np.pi * kx * (width // 2) / width)
         self.reads_whole_lines = self._index.size == width
+
+    def with_coils(self, sensitivities: Complex) -> "FastModel":
+        return FastModel(self.table, self.trajectory, self.voxels, sensitivities)
+
+    def without_decay(self) -> "FastModel":
+        return FastModel(
+            self.table, self.trajectory.instantaneous(), self.voxels, self.sensitivities
+        )
 
     def at(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> "FastAtoms":
         return FastAtoms(self, tissue, free)

@@ -43,6 +43,15 @@ class Model(Protocol):
     @property
     def voxels(self) -> Voxels: ...
 
+    @property
+    def sensitivities(self) -> Complex:
+        """(voxel, coil)"""
+
+    def with_coils(self, sensitivities: Complex) -> "Model": ...
+
+    def without_decay(self) -> "Model":
+        """The model with every sample taken at the echo time."""
+
     def at(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> Atoms: ...
 
 

@@ -32,3 +32,12 @@ class Trajectory:
     def is_cartesian(self) -> bool:
         """Whether those lines lie on the grid of an FFT."""
         return self.is_lines and all(np.all(k == np.round(k)) for k in (self.kx, self.ky))
+
+    def instantaneous(self) -> "Trajectory":
+        return Trajectory(self.kx, self.ky, np.zeros((1, self.shape[1])))
+
+    def line_spacing(self, rows: int) -> int:
+        """The widest step between the lines that each sweep reads: 1 if none is skipped."""
+        if not self.is_cartesian:
+            return 1
+        return max(1, round(float(np.diff(np.unique(self.ky)).max(initial=1))))

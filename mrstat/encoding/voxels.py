@@ -43,6 +43,14 @@ class Voxels:
         """(read + 1,) the first voxel of each column, then the number of voxels."""
         return np.concatenate([[0], np.cumsum(self.mask.sum(axis=0))])
 
+    @cached_property
+    def neighbours(self) -> Integer:
+        """(voxel, 2) the next voxel along phase and along read, or itself where there is none."""
+        own = np.arange(len(self))
+        index = np.pad(self.image(own + 1), (0, 1)) - 1
+        found = np.stack([index[self.row + 1, self.column], index[self.row, self.column + 1]], 1)
+        return np.where(found < 0, own[:, None], found)
+
     @property
     def x(self) -> Real:
         """(voxel,) position along read, in fields of view. Voxel N // 2 is at 0."""

@@ -28,7 +28,7 @@ class Chain:
     density: Complex
     """(voxel,) rho"""
     mix: Real
-    """(voxel, row, row)"""
+    """(voxel, row, field - 1)"""
 
     @classmethod
     def of(cls, amplitude: Complex, shear: Real, overlaps: Real | None) -> Self:
@@ -42,13 +42,13 @@ class Chain:
         return cls(gain, amplitude * gain, mix)
 
     def forward(self, fields: Real) -> Complex:
-        """Weights (voxel, row) for a change of the fields (voxel, row + 1)."""
+        """Weights (voxel, row) for a change of the fields (voxel, field)."""
         weights = np.empty(self.mix.shape[:2], complex)
         _forward(self.gain, self.density, self.mix, fields, weights)
         return weights
 
     def adjoint(self, weights: Complex) -> Real:
-        fields = np.empty((len(weights), weights.shape[1] + 1))
+        fields = np.empty((len(weights), self.mix.shape[2] + 1))
         _adjoint(self.gain, self.density, self.mix, weights.astype(complex, copy=False), fields)
         return fields
 
@@ -58,7 +58,7 @@ def _forward(gain: Real, density: Complex, mix: Real, fields: Real, out: Complex
     for v in range(len(out)):
         for row in range(out.shape[1]):
             change = 0.0
-            for k in range(1, out.shape[1]):
+            for k in range(1, mix.shape[2]):
                 change += mix[v, row, k] * fields[v, k + 1]
             out[v, row] = density[v] * change
         out[v, 0] += gain[v] * complex(fields[v, 0], fields[v, 1])
@@ -68,7 +68,7 @@ def _forward(gain: Real, density: Complex, mix: Real, fields: Real, out: Complex
 def _adjoint(gain: Real, density: Complex, mix: Real, weights: Complex, out: Real) -> None:
     for v in range(len(out)):
         out[v, 0], out[v, 1] = gain[v] * weights[v, 0].real, gain[v] * weights[v, 0].imag
-        for k in range(1, weights.shape[1]):
+        for k in range(1, mix.shape[2]):
             total = 0.0
             for row in range(weights.shape[1]):
                 total += mix[v, row, k] * (np.conj(density[v]) * weights[v, row]).real
@@ -81,9 +81,9 @@ def field_block(
 ) -> None:
     """The Hessian's block `out` (field, field) from the atoms' inner `products` (row, row)."""
     rows = len(products)
-    for p in range(rows):
+    for p in range(mix.shape[2]):
         left = np.conj(density[v]) if p else gain[v]
-        for q in range(rows):
+        for q in range(mix.shape[2]):
             total = 0j
             for i in range(rows if p else 1):
                 if mix[v, i, p] != 0:

@@ -1,16 +1,32 @@
 """A whole fit, from a starting estimate to tissue and density.
 
-A smooth B1 field is held until the voxels have taken up the coarse misfit. Set free any earlier,
-it would slide far along the valley that it shares with T2.
+First the voxels take up the coarse misfit. Only then can the residual say something about the coil
+sensitivities and a smooth B1 field, which are updated in turns with the voxels until they settle.
+The last iterations are again the voxels' alone.
+
+The prior starts as strong as if the whole residual were noise, which keeps the first long steps out
+of local minima, and relaxes to the measured noise as the residual falls.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from mrstat.arrays import Complex
-from mrstat.solver.gauss_newton import Solution, minimise
-from mrstat.solver.problem import Fit, Problem
+import numpy as np
+from scipy import ndimage
 
+from mrstat.arrays import Complex
+from mrstat.encoding.voxels import Voxels
+from mrstat.physics.tissue import Tissue
+from mrstat.solver import coils
+from mrstat.solver.gauss_newton import Iteration, Stop, minimise
+from mrstat.solver.prior import Prior
+from mrstat.solver.problem import Fit, Penalties, Problem, typical_magnitude
+from mrstat.solver.transmit import Transmit
+
+_RELAXATION = 0.3  # of the prior, per iteration
+_ROUNDS = 5
+_COILS_SETTLED = 0.9  # of the misfit is left by an update
+_B1_SETTLED = 0.002
 _COARSE_ITERATIONS = 5
 _COARSE_TOLERANCE = 0.5
 
@@ -22,41 +38,112 @@ class Effort:
     tolerance: float
 
 
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    point: Fit
+    history: list[Iteration]
+    stop: Stop
+    transmit: Transmit | None
+
+
 def fit(
-    problem: Problem, density: Complex, effort: Effort, report: Callable[[int, Fit], None]
-) -> Solution[Fit]:
-    """`report` is called after every iteration, which it counts from 1."""
-    unknowns = problem.unknowns
-    if unknowns.smooth_b1 is None or effort.iterations < 2:
-        return _run(problem, density, effort, report)
-    coarse = _run(
-        replace(problem, unknowns=replace(unknowns, smooth_b1=None)),
-        density,
-        Effort(
-            min(_COARSE_ITERATIONS, effort.iterations // 2),
-            effort.inner_iterations,
-            _COARSE_TOLERANCE,
-        ),
-        report,
-    )
-    done = len(coarse.history) - 1
-    fine = _run(
-        replace(problem, unknowns=replace(unknowns, start=coarse.point.tissue)),
-        coarse.point.density,
-        replace(effort, iterations=effort.iterations - done),
-        lambda iteration, point: report(done + iteration, point),
-    )
-    return replace(fine, history=coarse.history + fine.history[1:])
+    problem: Problem,
+    density: Complex,
+    transmit: Transmit | None,
+    *,
+    noise: float,
+    prior: float,
+    effort: Effort,
+    report: Callable[[int, Fit], None],
+) -> Outcome:
+    """`noise` is that of one sample, and `prior` the prior's strength: 1 as designed, 0 for none.
+
+    `report` is called after every iteration, which it counts from 1.
+    """
+    schedule = _Schedule(noise, prior, effort, report)
+    if problem.preconditioned:  # the plain method keeps the published start
+        density = _smoothed(density, problem.model.voxels)
+    point = problem.start(density)
+    several_coils = problem.samples.shape[1] > 1
+    if transmit or several_coils:
+        point = schedule.run(point, _COARSE_ITERATIONS, _COARSE_TOLERANCE)
+        for _ in range(_ROUNDS):
+            settled = not schedule.falling
+            if several_coils:
+                before, point = point.misfit, _with_refined_coils(point)
+                settled &= point.misfit > _COILS_SETTLED * before
+            if transmit:
+                transmit, tissue = transmit.stepped(point, effort.inner_iterations)
+                point = _with_tissue(point, tissue)
+                settled &= transmit.change < max(2 * transmit.spread, _B1_SETTLED)
+            if settled:
+                break
+            point = schedule.run(point, 1, effort.tolerance)
+    point = schedule.run(point, effort.iterations, effort.tolerance)
+    return Outcome(point, schedule.history, schedule.stop, transmit)
 
 
-def _run(
-    problem: Problem, density: Complex, effort: Effort, report: Callable[[int, Fit], None]
-) -> Solution[Fit]:
-    return minimise(
-        problem.evaluate,
-        problem.start(density),
-        iterations=effort.iterations,
-        inner_iterations=effort.inner_iterations,
-        tolerance=effort.tolerance,
-        report=report,
-    )
+def _smoothed(density: Complex, voxels: Voxels) -> Complex:
+    """Where the starting tissue is far off, the least-squares density can have the wrong sign."""
+    image = voxels.image(density)
+    phase = np.angle(ndimage.gaussian_filter(image, 2))
+    return voxels.pick(ndimage.gaussian_filter(np.abs(image), 0.7) * np.exp(1j * phase))
+
+
+def _with_refined_coils(point: Fit) -> Fit:
+    model, x = point.problem.model, point.x.copy()
+    alone = model.with_coils(np.ones((len(model.voxels), 1))).without_decay().at(point.tissue)
+    fields = coils.refined(model.sensitivities, point.density, alone, point.residual, model.voxels)
+    point.problem.unknowns.split(x)[0][:, :2] *= np.linalg.norm(fields, axis=1, keepdims=True)
+    return Fit(replace(point.problem, model=model.with_coils(coils.normalised(fields))), x)
+
+
+def _with_tissue(point: Fit, tissue: Tissue) -> Fit:
+    unknowns = replace(point.problem.unknowns, start=tissue)
+    return Fit(replace(point.problem, unknowns=unknowns), unknowns.pack(point.amplitude))
+
+
+class _Schedule:
+    """Spends the iterations, and sets the prior before each."""
+
+    def __init__(
+        self, noise: float, prior: float, effort: Effort, report: Callable[[int, Fit], None]
+    ) -> None:
+        self._noise, self._strength, self._effort, self._report = noise, prior, effort, report
+        self._level, self.done = np.inf, 0
+        self.history: list[Iteration] = []
+        self.stop = Stop.ITERATIONS
+        self.falling = True
+        """Whether the last iteration halved the misfit."""
+        self._misfit = np.inf
+
+    def run(self, start: Fit, iterations: int, tolerance: float) -> Fit:
+        solution = minimise(
+            start,
+            iterations=min(iterations, self._effort.iterations - self.done),
+            inner_iterations=self._effort.inner_iterations,
+            tolerance=tolerance,
+            revise=self._revised,
+            report=self._reported,
+        )
+        self.history += solution.history
+        self.stop = solution.stop
+        return solution.point
+
+    def _reported(self, point: Fit) -> None:
+        self.done += 1
+        self.falling, self._misfit = point.misfit < self._misfit / 2, point.misfit
+        self._report(self.done, point)
+
+    def _revised(self, point: Fit) -> Fit:
+        # A fit absorbs some noise, but not much: a residual far below the noise disproves it.
+        noise = min(self._noise, point.misfit / 0.8)
+        self._level = max(noise, _RELAXATION * min(point.misfit, self._level))
+        voxels, per_voxel = point.problem.model.voxels, point.problem.unknowns.per_voxel
+        if not (self._strength and per_voxel):
+            return point
+        amplitude, precision = typical_magnitude(point.amplitude), point.residual.shape[2] ** 0.5
+        level = self._level * self._strength
+        return point.under(
+            Penalties(Prior.for_noise(voxels, per_voxel, amplitude, precision, level))
+        )

@@ -9,7 +9,7 @@ there, or stopped there if the model likes that better.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import StrEnum
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class Point(Protocol):
 
     def quadratic(self) -> Quadratic: ...
 
+    def moved(self, x: Real) -> Self: ...
+
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)
 
@@ -58,23 +60,26 @@ class Iteration:
 class Solution(Generic[AnyPoint]):
     point: AnyPoint
     history: list[Iteration]
-    """The start, then every step that was taken."""
+    """Every step that was taken."""
     stop: Stop
 
 
 def minimise(
-    evaluate: Callable[[Real], AnyPoint],
-    start: Real,
+    start: AnyPoint,
     *,
     iterations: int,
     inner_iterations: int,
     tolerance: float,
-    report: Callable[[int, AnyPoint], None] = lambda _iteration, _point: None,
+    revise: Callable[[AnyPoint], AnyPoint] = lambda point: point,
+    report: Callable[[AnyPoint], None] = lambda _point: None,
 ) -> Solution[AnyPoint]:
-    """`tolerance` is the relative fall in cost below which a full step counts as convergence."""
-    point, radius = evaluate(start), np.inf
-    history = [Iteration(point.cost, 0, 0)]
-    for iteration in range(1, iterations + 1):
+    """`tolerance` is the relative fall in cost below which a full step counts as convergence.
+
+    Before each iteration, `revise` may change the cost function. `report` is called after it.
+    """
+    point, radius, history = start, np.inf, list[Iteration]()
+    for _ in range(iterations):
+        point = revise(point)
         model = _holding_bounds(point.quadratic(), point.x)
         inner = 0
         for rejections in range(_MAX_REJECTIONS + 1):
@@ -90,7 +95,7 @@ def minimise(
             if step.gain <= 0:
                 return Solution(point, history, Stop.NO_DESCENT)
             x, predicted = _feasible(point.x, step, model)
-            trial = evaluate(x)
+            trial = point.moved(x)
             fall = point.cost - trial.cost
             radius = _next_radius(radius, step, fall / predicted if predicted > 0 else 0)
             if fall > 0:
@@ -99,7 +104,7 @@ def minimise(
         else:
             return Solution(point, history, Stop.NO_DESCENT)
         point = trial
-        report(iteration, point)
+        report(point)
         if max(fall, predicted) < tolerance * point.cost and not step.on_boundary:
             return Solution(point, history, Stop.CONVERGED)
     return Solution(point, history, Stop.ITERATIONS)

@@ -17,22 +17,30 @@ from mrstat.encoding.voxels import Voxels
 from mrstat.parallel import kernel, threaded_each
 from mrstat.solver.banded import BandedCholesky
 from mrstat.solver.chain import Chain, field_block
-from mrstat.solver.unknowns import SmoothField, Unknowns
+from mrstat.solver.prior import Smoothing
+from mrstat.solver.smooth import SmoothField
+from mrstat.solver.unknowns import Unknowns
 
 BAND_WIDTH = 8  # voxels
 
 
 class Preconditioner:
     def __init__(
-        self, band: Complex, chain: Chain, voxels: Voxels, unknowns: Unknowns, diagonal: Real
+        self,
+        band: Complex,
+        chain: Chain,
+        voxels: Voxels,
+        unknowns: Unknowns,
+        diagonal: Real,
+        smoothing: Smoothing | None,
     ) -> None:
-        """`band` is the atoms'. `diagonal` (unknown,) is added to the Hessian."""
+        """`band` is the atoms'. `diagonal` (unknown,) and `smoothing` are added to the Hessian."""
         self._unknowns = unknowns
-        count, offsets, rows, _ = band.shape
+        count, offsets = band.shape[:2]
         stride, field = unknowns.stride, unknowns.smooth_b1
         functions = field.along_phase[voxels.row] if field else np.zeros((count, 0))
         matrix = np.zeros((count, stride, offsets * stride), np.float32)
-        border = np.zeros((functions.shape[1], count, rows + 1))
+        border = np.zeros((functions.shape[1], count, stride + 1))
         blocks = [voxels.within(columns) for columns in voxels.column_blocks(16)]
 
         def fill(block: slice) -> None:
@@ -43,6 +51,8 @@ class Preconditioner:
         threaded_each(fill, blocks)
         local, coefficients = unknowns.split(diagonal)
         matrix[:, :, 0] += local
+        if smoothing:
+            smoothing.add_band(matrix)
         self._cholesky = BandedCholesky(
             matrix.reshape(count * stride, -1),
             [slice(block.start * stride, block.stop * stride) for block in blocks],
@@ -57,10 +67,9 @@ class Preconditioner:
         self._solved = self._solved.reshape(linked.shape)
         products = functions[:, :, None] * border[..., -1].T[:, None]
         products -= linked.transpose(1, 0, 2) @ self._solved.transpose(1, 2, 0)
-        by_column = field.voxels.image(products).sum(axis=0)
-        schur = np.einsum("xik,xj,xl->ijkl", by_column, field.along_read, field.along_read)
-        values, vectors = np.linalg.eigh(schur.reshape(diagonal.size, -1) + np.diag(diagonal))
-        self._schur_inverse = vectors / np.maximum(values, 1e-8 * values.max()) @ vectors.T
+        schur = field.across_columns(field.voxels.image(products).sum(axis=0))
+        values, vectors = np.linalg.eigh(schur + np.diag(diagonal))
+        self.schur_inverse = vectors / np.maximum(values, 1e-8 * values.max()) @ vectors.T
 
     def __call__(self, vector: Real) -> Real:
         result = vector.copy()
@@ -69,7 +78,7 @@ class Preconditioner:
         if field := self._unknowns.smooth_b1:
             along_read = field.along_read[field.voxels.column]
             linked = np.einsum("ivp,vp->iv", self._solved, local.astype(np.float32)) @ along_read
-            coefficients[:] = self._schur_inverse @ (coefficients - linked.ravel())
+            coefficients[:] = self.schur_inverse @ (coefficients - linked.ravel())
             weights = coefficients.reshape(field.order, -1) @ along_read.T
             solved -= np.einsum("ivp,iv->vp", self._solved, weights.astype(np.float32))
         local[:] = solved
@@ -86,7 +95,7 @@ def _assemble(
     border: Real,
 ) -> None:
     """Turn the band over complex weights into one over real fields."""
-    fields, stride = band.shape[2] + 1, out.shape[1]
+    fields, stride = chain[2].shape[2] + 1, out.shape[1]
     block = np.empty((fields, fields))
     for v in range(voxels.start, voxels.stop):
         for offset in range(min(band.shape[1], voxels.stop - v)):

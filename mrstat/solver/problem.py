@@ -1,15 +1,18 @@
 """The MR-STAT least-squares problem.
 
-    f(x) = |s(x) - d|^2 / 2,     g = Re(J^H (s - d)),     H = Re(J^H J) + mu D
+    f(x) = |s(x) - d|^2 / 2 + R(x),     g = Re(J^H (s - d)) + R',     H = Re(J^H J) + R'' + mu D
 
-J is the product of three maps: `Unknowns.fields`, `Chain.forward` and the model's atoms.
+J is the product of three maps: `Unknowns.fields`, `Chain.forward` and the model's atoms. R is the
+prior on the maps, plus any pull of the unknowns towards 0.
 
 Where there is almost no signal, T1 and T2 hardly affect the cost, and a well-solved step would
 throw them anywhere. The term mu D prevents that (Levenberg and Marquardt). It is proportional to
 the mean squared residual, so it fades as the fit improves, and it never moves the minimum.
 """
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -18,13 +21,21 @@ from mrstat.encoding.model import Model
 from mrstat.solver.chain import PLAIN_GAIN, Chain
 from mrstat.solver.gauss_newton import Quadratic
 from mrstat.solver.preconditioner import BAND_WIDTH, Preconditioner
+from mrstat.solver.prior import Prior
 from mrstat.solver.steihaug import Operator
 from mrstat.solver.unknowns import Unknowns
 
-# Damping, as inverse variances when the residual is taken for noise: one step may move a voxel's
-# log T1 and log T2 by about 0.4, and its amplitude by the typical one.
-_DAMPING = 6.0
+# Damping, as an inverse variance when the residual is taken for noise: one step may move a voxel's
+# log T1 and log T2 by about 0.6.
+_DAMPING = 3.0
 _FAINT = 0.03  # of the typical amplitude
+
+
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    prior: Prior | None = None
+    pull: Real | None = None
+    """(unknown,) the curvature of a penalty that draws each unknown towards 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,56 +46,93 @@ class Problem:
     unknowns: Unknowns
     preconditioned: bool = True
     """False: the paper's unknowns, and plain conjugate gradients on Re(J^H J)."""
+    penalties: Penalties = Penalties()
 
-    def start(self, density: Complex) -> Real:
-        """x for `density` (voxel,) and the unknowns' starting tissue."""
+    def start(self, density: Complex) -> "Fit":
+        """The point with `density` (voxel,) and the unknowns' starting tissue."""
         if not self.preconditioned:
-            return self.unknowns.pack(density / PLAIN_GAIN)
+            return Fit(self, self.unknowns.pack(density / PLAIN_GAIN))
         sizes = np.sqrt(self.model.at(self.unknowns.start).overlaps()[:, 0])
-        return self.unknowns.pack(density * sizes)
-
-    def evaluate(self, x: Real) -> "Fit":
-        return Fit(self, x)
+        return Fit(self, self.unknowns.pack(density * sizes))
 
 
 class Fit:
     """The problem at one value of the unknowns."""
 
-    def __init__(self, problem: Problem, x: Real) -> None:
-        self._problem, self.x = problem, x
+    def __init__(self, problem: Problem, x: Real, residual: Complex | None = None) -> None:
+        """Give `residual` if it is known."""
+        self.problem, self.x = problem, x
         unknowns = problem.unknowns
         self.amplitude, self.tissue = unknowns.unpack(x)
-        self._atoms = problem.model.at(self.tissue, unknowns.free)
-        overlaps = self._atoms.overlaps() if problem.preconditioned else None
+        self.atoms = problem.model.at(self.tissue, unknowns.per_voxel)
+        overlaps = self.atoms.overlaps() if problem.preconditioned else None
         self._chain = Chain.of(self.amplitude, unknowns.shear, overlaps)
         self.density = self._chain.density
-        self.residual = self._atoms.forward(self.density[:, None]) - problem.samples
-        self.cost = energy(self.residual) / 2
+        if residual is None:
+            residual = self.atoms.forward(self.density[:, None]) - problem.samples
+        self.residual = residual
+        self.misfit = float(np.sqrt(energy(residual) / residual.size))
+        """The root mean square of the residual."""
+
+    def moved(self, x: Real) -> Self:
+        return type(self)(self.problem, x)
+
+    def under(self, penalties: Penalties) -> Self:
+        """The same point with other penalties."""
+        point = copy.copy(self)
+        point.problem = replace(self.problem, penalties=penalties)
+        return point
+
+    @property
+    def cost(self) -> float:
+        penalties = self.problem.penalties
+        cost = self.misfit**2 * self.residual.size / 2
+        if penalties.prior:
+            cost += penalties.prior.cost(self.problem.unknowns.split(self.x)[0])
+        if penalties.pull is not None:
+            cost += float(penalties.pull @ self.x**2) / 2
+        return cost
+
+    def pulled_back(self, samples: Complex) -> Real:
+        """Re(J^H samples)."""
+        return self.problem.unknowns.fields_adjoint(
+            self._chain.adjoint(self.atoms.adjoint(samples))
+        )
 
     def quadratic(self) -> Quadratic:
-        problem, atoms, chain = self._problem, self._atoms, self._chain
-        unknowns = problem.unknowns
-        gradient = unknowns.fields_adjoint(chain.adjoint(atoms.adjoint(self.residual)))
-        damping = self._damping() if problem.preconditioned else np.zeros(self.x.size)
+        problem, atoms, chain = self.problem, self.atoms, self._chain
+        unknowns, prior = problem.unknowns, problem.penalties.prior
+        gradient = self.pulled_back(self.residual)
+        diagonal = self._damping() if problem.preconditioned else np.zeros(self.x.size)
+        smoothing = prior.smoothing(unknowns.split(self.x)[0]) if prior else None
+        if smoothing:
+            smoothing.add_product(unknowns.split(self.x)[0], unknowns.split(gradient)[0])
+        if (pull := problem.penalties.pull) is not None:
+            gradient += pull * self.x
+            diagonal += pull
 
         def hessian(vector: Real) -> Real:
             weights = atoms.normal(chain.forward(unknowns.fields(vector)))
-            return unknowns.fields_adjoint(chain.adjoint(weights)) + damping * vector
+            product = unknowns.fields_adjoint(chain.adjoint(weights))
+            if smoothing:
+                smoothing.add_product(unknowns.split(vector)[0], unknowns.split(product)[0])
+            return product + diagonal * vector
 
         inverse: Operator = np.copy
         if problem.preconditioned:
-            band = atoms.band(BAND_WIDTH)
-            inverse = Preconditioner(band, chain, problem.model.voxels, unknowns, damping)
-        return Quadratic(gradient, hessian, inverse, unknowns.bounds(self.x))
+            band, voxels = atoms.band(BAND_WIDTH), problem.model.voxels
+            inverse = Preconditioner(band, chain, voxels, unknowns, diagonal, smoothing)
+        return Quadratic(gradient, hessian, inverse, unknowns.bounds)
 
     def _damping(self) -> Real:
-        damping = np.full(self.x.size, 2 * self.cost / self.residual.size)
-        local, coefficients = self._problem.unknowns.split(damping)
+        damping = np.full(self.x.size, self.misfit**2)
+        local, coefficients = self.problem.unknowns.split(damping)
         size = np.abs(self.amplitude)
         typical = typical_magnitude(size)
         local[:, :2] /= typical**2
         local[:, 2:] *= _DAMPING
-        coefficients *= len(local)
+        if coefficients.size:  # the field and the departures from it have penalties of their own
+            coefficients[:] = local[:, -1] = 0
         # An empty voxel keeps its tissue however small the residual gets.
         faint = _FAINT * typical
         local[:, 2:] += self.residual.shape[2] * faint**2 * np.exp(-((size / faint) ** 2))[:, None]

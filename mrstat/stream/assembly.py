@@ -48,6 +48,7 @@ def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) 
         geometry=geometry,
         exported=geometry.cropped(layout.exported_field_of_view),
         noise=first.noise,
+        unmixing=(np.eye(samples.shape[1]) if first.unmixing is None else first.unmixing)[None],
         slice=first.placement.slice,
         repeat=repeat,
     )

@@ -9,6 +9,9 @@ from typing import Any, ClassVar
 
 from mrstat.errors import InputError
 from mrstat.physics.sequence import Sequence
+from mrstat.physics.table import Ranges
+from mrstat.physics.table_cache import TableCache
+from mrstat.physics.tissue import LIMITS
 
 logger = logging.getLogger("mrstat")
 
@@ -27,6 +30,11 @@ class Options:
         if self.b1 not in ("fit", "nominal"):
             raise InputError(f"--b1 is {self.b1!r}. Use fit or nominal.")
 
+    @property
+    def ranges(self) -> Ranges:
+        """What the signal table must cover."""
+        return {**LIMITS, "b1": LIMITS["b1"] if self.b1 == "fit" else (1, 1), "b0": (0, 0)}
+
 
 @dataclass(eq=False, kw_only=True)
 class Run:
@@ -39,6 +47,8 @@ class Run:
     record: dict[str, Any] = field(default_factory=dict)
     """Becomes run.json. A gadget may add JSON values under a key of its own."""
     warnings: list[str] = field(default_factory=list)
+    tables: TableCache = field(default_factory=TableCache)
+    """For the built-in gadgets."""
 
     def warn(self, text: str) -> None:
         """Tell the user, once, in the log and in run.json."""

@@ -65,6 +65,8 @@ class Readout:
     placement: Placement
     noise: float | None = None
     """The standard deviation of a complex sample, once known."""
+    unmixing: Complex | None = None
+    """(physical coil, coil) undoes any mixing of the coils."""
     dummies_before: int = 0
     """Pulses since the last readout whose lines were marked as dummies."""
     skipped_before: int = 0
@@ -84,6 +86,8 @@ class KSpace:
     """Of all that is encoded, which is what the fit covers."""
     exported: Geometry
     noise: float | None
+    unmixing: Complex
+    """(1 or read, physical coil, coil) undoes any mixing of the coils, in each column."""
     slice: int
     repeat: int
 

@@ -13,10 +13,9 @@ from mrstat.stream.messages import KSpace
 def slice_record(run: Run, kspace: KSpace) -> dict[str, Any]:
     """The entry for this slice in `run.record`, which gadgets add to."""
     entries: list[dict[str, Any]] = run.record.setdefault("slices", [])
-    entry: dict[str, Any]
-    for entry in reversed(entries):
-        if (entry["slice"], entry["repeat"]) == (kspace.slice, kspace.repeat):
-            return entry
+    known = [(entry["slice"], entry["repeat"]) for entry in entries]
+    if (kspace.slice, kspace.repeat) in known:
+        return entries[known.index((kspace.slice, kspace.repeat))]
     readouts, coils, samples = kspace.samples.shape
     entries.append(
         {

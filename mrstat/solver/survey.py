@@ -1,0 +1,130 @@
+"""A coarse look at the slice, to start the fit near the right minimum.
+
+After an inversion, the echoes of long and short T1 can point opposite ways. From one start for all
+voxels, a fit then gives some of them a negative density and never recovers. So the centre of
+k-space is first made into low-resolution images of the table's leading coefficients c, and each
+voxel takes the best of a grid of tissues.
+
+Each line is solved by itself, as the best linear estimate from its readouts d = U c:
+
+    c = C U^H (U C U^H + e I)^-1 d,      C = the covariance of c over that grid
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage
+
+from mrstat.arrays import Complex, Integer, Real
+from mrstat.encoding.trajectory import Trajectory
+from mrstat.encoding.voxels import Voxels
+from mrstat.errors import InputError
+from mrstat.parallel import blocks, threaded_map
+from mrstat.physics.table import SignalTable
+from mrstat.physics.tissue import Tissue
+
+_SIZE = 64  # voxels along each side, at most
+_LEAST_LINES = 3  # on either side of the centre
+_TRUNCATION = 1e-2
+_RIDGE = 1e-3  # of the mean squared echo
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    coil_images: Complex
+    """(phase, read, coil) density times sensitivity."""
+    tissue: Tissue
+    """For every voxel of the slice."""
+
+
+def tissue_grid(b0: Real) -> Tissue:
+    """Plausible relaxation times, at each of `b0` (value,) in Hz."""
+    t1, share, offsets = np.meshgrid(np.geomspace(0.12, 4.5, 20), np.geomspace(0.02, 0.7, 8), b0)
+    return Tissue.of(t1.ravel(), np.clip(t1 * share, 0.01, 2.5).ravel(), 1.0, offsets.ravel())
+
+
+def survey(
+    table: SignalTable,
+    grid: Tissue,
+    trajectory: Trajectory,
+    samples: Complex,
+    shape: tuple[int, int],
+) -> Survey:
+    """`samples` is (readout, coil, sample), and `shape` that of the slice."""
+    table = table.truncated(_TRUNCATION)
+    entries = table.coefficients(grid)[:, 0].astype(float)
+    images, resolution = _coefficient_images(table.basis, entries, trajectory, samples, shape)
+    seen = entries @ resolution.T
+    sizes = np.linalg.norm(seen, axis=1)
+    best = _best_match(images.reshape(-1, *images.shape[2:]), seen / sizes[:, None])
+    best = best.reshape(images.shape[:2])
+    coil_images = np.vecdot((seen / sizes[:, None] ** 2)[best][:, :, None], images)
+
+    # Where there is little signal the match is arbitrary; such voxels follow their neighbours.
+    weight = np.sum(np.abs(images) ** 2, axis=(2, 3))
+    weight = weight / weight.max()
+    mean = np.average(grid.coordinates[:, best.ravel()], 1, weight.ravel())
+    spread = ndimage.gaussian_filter(weight * grid.coordinates[:, best], (0, 0.7, 0.7))
+    smooth = (spread + 1e-4 * mean[:, None, None]) / (ndimage.gaussian_filter(weight, 0.7) + 1e-4)
+    voxels = Voxels.everywhere(shape)
+    coils = [_enlarged(image, voxels) for image in np.moveaxis(coil_images, 2, 0)]
+    tissue = Tissue(np.stack([_enlarged(image, voxels) for image in smooth]))
+    return Survey(voxels.image(np.stack(coils, axis=1)), tissue)
+
+
+def _coefficient_images(
+    basis: Complex, entries: Real, trajectory: Trajectory, samples: Complex, shape: tuple[int, int]
+) -> tuple[Complex, Complex]:
+    """Images (phase, read, coil, rank), and the matrix from a true c to what they show."""
+    ky, kx = np.round(trajectory.ky[:, 0]).astype(int), np.round(trajectory.kx[0]).astype(int)
+    rows, columns = (min(size, _SIZE) for size in shape)
+    reach_y, reach_x = _reach(ky, rows), _reach(kx, columns)
+    if reach_y < min(_LEAST_LINES, (rows - 1) // 2):
+        raise InputError(
+            "The scan skips lines at the centre of k-space, so the coils cannot be calibrated. "
+            f"Read at least the central {2 * _LEAST_LINES + 1} lines, or shift the lines from one "
+            "k-space to the next."
+        )
+    unit = entries / np.linalg.norm(entries, axis=1, keepdims=True)
+    covariance = unit.T @ unit / len(unit)
+    central = np.abs(kx) <= reach_x
+    spectrum = np.zeros((rows, columns, samples.shape[1], basis.shape[1]), complex)
+    for line in (*range(1, reach_y + 1), *range(-reach_y, 1)):  # ends on the centre
+        own = basis[ky == line]
+        gram = own.conj().T @ own
+        ridge = _RIDGE / len(basis) * np.eye(len(gram))
+        estimator = np.linalg.solve(covariance @ gram + ridge, covariance @ own.conj().T)
+        window = _hann(line, reach_y) * _hann(kx[central], reach_x)
+        values = samples[ky == line][:, :, central] * window
+        spectrum[line, kx[central]] = np.tensordot(estimator, values, 1).T
+    images = scipy.fft.fftshift(scipy.fft.ifft2(spectrum, axes=(0, 1)), (0, 1))
+    return images, estimator @ own
+
+
+def _reach(k: Integer, size: int) -> int:
+    """How far from 0, both ways, every position is present."""
+    steps = np.arange((size + 1) // 2)
+    return int(np.cumprod(np.isin(steps, k) & np.isin(-steps, k)).sum()) - 1
+
+
+def _hann(k: Integer | int, reach: int) -> Real:
+    return np.asarray(np.cos(np.pi / 2 * k / (reach + 1)) ** 2)
+
+
+def _best_match(images: Complex, entries: Complex) -> Integer:
+    """(voxel,) from (voxel, coil, rank) and unit `entries` (entry, rank)."""
+    images = (images / np.abs(images).max()).astype(np.complex64)
+    dictionary = entries.conj().T.astype(np.complex64)
+
+    def part(block: slice) -> Integer:
+        products = np.tensordot(images[block], dictionary, 1)
+        return np.asarray(np.sum(products.real**2 + products.imag**2, axis=1).argmax(axis=1))
+
+    return np.concatenate(list(threaded_map(part, blocks(len(images), 256))))
+
+
+def _enlarged(image: Complex, voxels: Voxels) -> Complex:
+    rows, columns = image.shape
+    places = [voxels.y * rows + rows // 2, voxels.x * columns + columns // 2]
+    return np.asarray(ndimage.map_coordinates(image, places, order=1, mode="nearest"))
