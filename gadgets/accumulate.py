@@ -36,8 +36,8 @@ class Accumulate(Gadget):
             if isinstance(message, Protocol):
                 slices = _Slices(message, run)
             yield message
-        if slices and slices.lines:
-            yield slices.finish()
+        if slices:
+            yield from slices.end()
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ class _Slices:
     def __init__(self, protocol: Protocol, run: Run) -> None:
         self._protocol, self._run = protocol, run
         self.lines: list[Readout] = []
-        self._pulses = 0
+        self._pulses = self._sweep_length = 0
         self._finished: dict[int, _Finished] = {}
 
     def add(self, line: Readout) -> Iterator[KSpace]:
@@ -74,6 +74,16 @@ class _Slices:
         if used_up and ends_on_whole_sweep(np.array([each.ky for each in self.lines])):
             yield self.finish()
 
+    def end(self) -> Iterator[KSpace]:
+        """A last slice that barely began does not cost the scan its earlier ones."""
+        if not self.lines:
+            return
+        number, count = self.lines[0].placement.slice, len(self.lines)
+        if self._finished and number not in self._finished and count < self._sweep_length:
+            self._run.warn(f"Slice {number + 1} stopped after {count} readouts and was left out.")
+        else:
+            yield self.finish()
+
     def finish(self, followed: bool = False) -> KSpace:
         lines, self.lines, self._pulses = self.lines, [], 0
         number, train = lines[0].placement.slice, self._protocol.train
@@ -90,6 +100,7 @@ class _Slices:
                 "angle per readout."
             )
         self._finished[number] = finished
+        self._sweep_length = len({line.ky for line in lines})
         kspace = assemble(self._protocol, lines, finished.repeat, self._run.warn)
         if followed and len(kspace.sequence) < (train.pulses or 0):
             raise InputError(

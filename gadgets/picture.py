@@ -19,6 +19,6 @@ class Picture(Gadget):
             if isinstance(message, Maps):
                 slices.append(message)
             yield message
-        if slices and run.folder:
+        if slices:
             slices.sort(key=lambda maps: (maps.repeat, maps.slice))
-            write_picture(run.folder / "maps.png", slices)
+            run.write(lambda folder: write_picture(folder / "maps.png", slices))

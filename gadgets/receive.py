@@ -11,19 +11,10 @@ from mrstat.arrays import Complex, Real
 from mrstat.errors import InputError
 from mrstat.formats.header import Header
 from mrstat.formats.layout import Layout
+from mrstat.formats.lines import uses_pulse
 from mrstat.formats.train import Train
 from mrstat.stream.gadget import Gadget, Run
 from mrstat.stream.messages import Noise, Placement, Protocol, Readout
-
-_USES_NO_PULSE = (
-    ismrmrd.ACQ_IS_NAVIGATION_DATA,
-    ismrmrd.ACQ_IS_PHASECORR_DATA,
-    ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
-    ismrmrd.ACQ_IS_RTFEEDBACK_DATA,
-    ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
-    ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
-    ismrmrd.ACQ_IS_PHASE_STABILIZATION,
-)
 
 
 @dataclass(frozen=True)
@@ -77,7 +68,7 @@ class _LineReader:
         if self._counter is not None:
             self._skipped += max(0, line.scan_counter - self._counter - 1)
         self._counter = line.scan_counter
-        if any(map(line.is_flag_set, _USES_NO_PULSE)):
+        if not uses_pulse(line):
             return None
         if line.is_flag_set(ismrmrd.ACQ_IS_DUMMYSCAN_DATA):
             self._dummies += 1

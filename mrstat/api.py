@@ -41,15 +41,12 @@ def reconstruct(
     the input is at fault.
     """
     chain = Pipeline.load(pipeline, settings)
-    if isinstance(scan, Scan):
-        source, options = scan.messages(), Options(sequence=scan.sequence, b1=b1)
-    else:
-        source, options = read_raw(Path(scan)), Options(b1=b1)
-    run = Run(options=options)
+    run = Run(options=Options(sequence=scan.sequence if isinstance(scan, Scan) else None, b1=b1))
+    source = scan.messages() if isinstance(scan, Scan) else read_raw(scan, run.warn)
     if progress:
         run.progress = progress
     with contextlib.ExitStack() as stack:
         if output is not None:
             run.folder = stack.enter_context(result_folder(Path(output), overwrite))
-        maps = list(run_pipeline(chain, source, run))
+        maps = [item for item in run_pipeline(chain, source, run) if isinstance(item, Maps)]
     return Result(maps, run.warnings, run.record)

@@ -1,4 +1,9 @@
-"""The one exception that means "the input is at fault"."""
+"""How faults of the input are reported."""
+
+from collections.abc import Callable
+
+Warn = Callable[[str], None]
+"""Takes a sentence about something that had to be assumed."""
 
 
 class InputError(ValueError):

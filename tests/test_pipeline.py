@@ -113,7 +113,8 @@ def test_table_starts_with_the_header_and_maps_leave_before_the_scan_ends(tubes_
         yield from lines
         ended.append(True)
 
-    maps = run_pipeline(Pipeline.load("default"), scanner(), Run(options=Options(b1="nominal")))
+    results = run_pipeline(Pipeline.load("default"), scanner(), Run(options=Options(b1="nominal")))
+    maps = (result for result in results if isinstance(result, mrstat.Maps))
     assert "t1" in next(maps).images
     assert not ended
     assert list(maps) == [] and ended

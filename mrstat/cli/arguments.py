@@ -29,6 +29,9 @@ def parser() -> argparse.ArgumentParser:
     _output(recon, "DIR", "folder for the maps")
     _reconstruction(recon)
 
+    _serving(command("serve", "reconstruct scans that arrive over the MRD streaming protocol"))
+    _sending(command("send", "replay a raw-data file into a server, as a scanner would"))
+
     simulate = command("simulate", "write a simulated scan and its true maps")
     _output(simulate, "SCAN.h5", "the scan; its true maps go to SCAN.truth.npz")
     _simulation(simulate)
@@ -38,7 +41,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _scan(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("scan", metavar="SCAN", help="an ISMRMRD file")
+    sub.add_argument("scan", metavar="SCAN", help="ISMRMRD HDF5, an MRD byte stream, or -")
 
 
 def _output(sub: argparse.ArgumentParser, name: str, text: str, required: bool = True) -> None:
@@ -50,19 +53,61 @@ def _size(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--size", type=int, default=128, help="voxels along each side (default: 128)")
 
 
-def _reconstruction(sub: argparse.ArgumentParser) -> None:
+def _address(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--host", default="127.0.0.1", help="default: 127.0.0.1")
+    sub.add_argument("--port", type=int, default=9002, help="default: 9002")
+
+
+def _serving(sub: argparse.ArgumentParser) -> None:
+    _address(sub)
     sub.add_argument(
-        "--pipeline", default="default", metavar="NAME", help="default, paper or a TOML file"
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("mrstat-scans"),
+        metavar="DIR",
+        help="folder for each scan's raw data and maps (default: mrstat-scans)",
     )
+    sub.add_argument(
+        "--keep-days",
+        type=float,
+        default=30,
+        metavar="DAYS",
+        help="how long raw data is kept; 0 is for ever (default: 30)",
+    )
+    sub.add_argument(
+        "--idle-timeout",
+        type=float,
+        default=300,
+        metavar="SECONDS",
+        help="how long a client may be silent (default: 300)",
+    )
+    _reconstruction(sub)
+
+
+def _sending(sub: argparse.ArgumentParser) -> None:
+    _scan(sub)
+    _output(sub, "DIR", "folder for the images that come back")
+    _address(sub)
+    sub.add_argument("--real-time", action="store_true", help="send one readout per TR")
+    _choices(sub, "one that the server has installed", "KEY=VALUE")
+
+
+def _choices(sub: argparse.ArgumentParser, pipelines: str, setting: str) -> None:
+    sub.add_argument("--pipeline", default="default", metavar="NAME", help=pipelines)
     sub.add_argument(
         "--set",
         type=_setting,
         action="append",
         default=[],
         dest="settings",
-        metavar="GADGET.KEY=VALUE",
+        metavar=setting,
         help="override one setting; may be repeated",
     )
+
+
+def _reconstruction(sub: argparse.ArgumentParser) -> None:
+    _choices(sub, "default, paper or a TOML file", "GADGET.KEY=VALUE")
     sub.add_argument("--b1", default="fit", metavar="HOW", help="fit (default) or nominal")
 
 

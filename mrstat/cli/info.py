@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from mrstat.formats.raw import read_raw
@@ -15,7 +14,7 @@ from mrstat.stream.summary import slice_record
 
 def run(arguments: Namespace) -> None:
     reading = Run()
-    messages: Iterator[object] = read_raw(Path(arguments.scan))
+    messages: Iterator[object] = read_raw(arguments.scan, reading.warn)
     for _, gadget in Pipeline.load("default").stages:
         messages = gadget.process(messages, reading)
         if KSpace in gadget.produces:

@@ -14,6 +14,7 @@ from pydicom.valuerep import format_number_as_ds
 
 from mrstat import __version__
 from mrstat.arrays import Real
+from mrstat.errors import Warn
 from mrstat.formats import dicom_text
 from mrstat.formats.geometry import Geometry
 from mrstat.formats.header import Header
@@ -62,7 +63,7 @@ _UNPAIRED_PARTS = {"BRAIN", "HEAD", "NECK", "HEART", "LIVER", "ABDOMEN", "PELVIS
 class Study:
     """Makes the images of one scan, and remembers which series they belong to."""
 
-    def __init__(self, header: Header, sequence: Sequence, warn: Callable[[str], None]) -> None:
+    def __init__(self, header: Header, sequence: Sequence, warn: Warn) -> None:
         self._common = _patient_and_study(header, warn)
         _describe_sequence(self._common, sequence)
         self._series: dict[tuple[str, int], str] = {}
@@ -83,6 +84,8 @@ class Study:
             _place(dataset, maps.geometry)
             _store_pixels(dataset, name, quantity, image)
             dataset.file_meta = FileMetaDataset()
+            dataset.file_meta.MediaStorageSOPClassUID = dataset.SOPClassUID
+            dataset.file_meta.MediaStorageSOPInstanceUID = dataset.SOPInstanceUID
             dataset.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
             yield dataset
 
@@ -92,7 +95,7 @@ def image_type(name: str) -> str:
     return {"t1": "T1 MAP", "t2": "T2 MAP", "pd": "DENSITY MAP"}.get(name, "OTHER")
 
 
-def _patient_and_study(header: Header, warn: Callable[[str], None]) -> Dataset:
+def _patient_and_study(header: Header, warn: Warn) -> Dataset:
     dataset = Dataset()
     dataset.SpecificCharacterSet = "ISO_IR 192"
     for keyword, (path, convert) in _FROM_HEADER.items():
@@ -148,7 +151,7 @@ def _store_pixels(dataset: Dataset, name: str, quantity: Quantity, image: Real) 
     dataset.BitsAllocated, dataset.BitsStored, dataset.HighBit = 16, 16, 15
     dataset.PixelRepresentation = 0
     dataset.PixelData = pixels.astype("<u2").tobytes()
-    dataset.RescaleSlope, dataset.RescaleIntercept = _decimal(step), "0"
+    dataset.RescaleSlope, dataset.RescaleIntercept = _decimal(step), _decimal(quantity.offset)
     low, high = quantity.display_range(image)
     dataset.WindowCenter = _decimal((low + high) / 2)
     dataset.WindowWidth = _decimal(max(high - low, 1))
@@ -158,7 +161,7 @@ def _store_pixels(dataset: Dataset, name: str, quantity: Quantity, image: Real) 
     mapping.LUTExplanation = dicom_text.text(quantity.description)
     mapping.add_new("RealWorldValueFirstValueMapped", "US", 0)
     mapping.add_new("RealWorldValueLastValueMapped", "US", 65535)
-    mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = step, 0.0
+    mapping.RealWorldValueSlope, mapping.RealWorldValueIntercept = step, quantity.offset
     unit = quantity.unit or "[arb'U]"
     mapping.MeasurementUnitsCodeSequence = [_code(unit, "UCUM", quantity.unit or "arbitrary unit")]
     if name in _CONCEPTS:

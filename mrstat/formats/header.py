@@ -45,6 +45,7 @@ class Header:
     """Paths are relative to the root, such as "sequenceParameters/TR". Units are the file's."""
 
     def __init__(self, xml: bytes | str) -> None:
+        self.xml = xml.encode() if isinstance(xml, str) else bytes(xml)
         self._root = parse_xml(xml, "The ISMRMRD header")
 
     def text(self, path: str) -> str:

@@ -10,6 +10,14 @@ SAMPLES = 16384
 TRAJECTORY_DIMENSIONS = 8
 TEXT_BYTES = 16 * 2**20
 """A header, a configuration or a text message."""
+MESSAGE_BYTES = 64 * 2**20
+"""Any other message."""
+PARAMETERS = 256
+"""That a client sends."""
+NOISE_BYTES = 256 * 2**20
+"""Of noise lines that are used."""
+SCAN_BYTES = 64 * 2**30
+"""Over one connection."""
 SLICE_BYTES = 4 * 2**30
 """The samples of one slice, all channels."""
 

@@ -40,6 +40,8 @@ class Quantity:
     window: tuple[float, float] | None = None
     """In the exported unit. None: from 0 to nearly the brightest voxel."""
     colours: str = "gray"
+    offset: float = 0.0
+    """The value of a stored 0, in the exported unit."""
 
     def exported(self, image: Real) -> Real:
         """`image` in the exported unit, with 0 where there is no value."""
@@ -48,7 +50,7 @@ class Quantity:
 
     def quantised(self, image: Real, top: int = 65535) -> tuple[Integer, float]:
         """uint16 values up to `top`, and the step that turns them back into the exported unit."""
-        values = self.exported(image)
+        values = self.exported(image) - self.offset
         largest = float(values.max())
         step = self.step or _round_up(largest / top or 1)
         if largest > step * top:

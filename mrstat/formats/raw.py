@@ -1,22 +1,50 @@
-"""Raw data from a path."""
+"""Raw data from a file or from standard input, in either container."""
 
+import io
+import shutil
+import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import h5py
 from ismrmrd import Acquisition
 
-from mrstat.errors import InputError
+from mrstat.errors import InputError, Warn
 from mrstat.formats.header import Header
 from mrstat.formats.mrd_file import read_hdf5
+from mrstat.formats.mrd_stream import looks_like_stream, read_stream
 
 
-def read_raw(path: Path) -> Iterator[Header | Acquisition]:
-    """The header, then the acquisitions in order. The file is opened on first use."""
+def read_raw(source: str | Path, warn: Warn) -> Iterator[Header | Acquisition]:
+    """The header, then the acquisitions in order. The string "-" is standard input."""
+    if source == "-":
+        yield from _read_open(sys.stdin.buffer, None, warn)
+        return
     try:
-        path.open("rb").close()
+        file = Path(source).open("rb")  # noqa: SIM115
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if not h5py.is_hdf5(path):
-        raise InputError(f"{path} is not an ISMRMRD file. Convert the raw data to ISMRMRD.")
-    yield from read_hdf5(path)
+        raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from None
+    with file:
+        yield from _read_open(file, Path(source), warn)
+
+
+def _read_open(file: BinaryIO, path: Path | None, warn: Warn) -> Iterator[Header | Acquisition]:
+    start = file.read(8)
+    if looks_like_stream(start):
+        peeked = io.BytesIO(start)
+        yield from read_stream(lambda count: peeked.read(count) or file.read(count), warn)
+    elif path and path.is_file() and h5py.is_hdf5(path):
+        yield from read_hdf5(path)
+    elif start.startswith(b"\x89HDF"):  # from a pipe, where HDF5 cannot seek
+        with tempfile.NamedTemporaryFile(suffix=".h5") as copy:
+            copy.write(start)
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            yield from read_hdf5(Path(copy.name))
+    else:
+        raise InputError(
+            f"{path or 'The input'} is not an ISMRMRD file or stream. Convert the raw data to "
+            "ISMRMRD."
+        )

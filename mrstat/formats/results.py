@@ -10,8 +10,8 @@ from pathlib import Path
 from mrstat.errors import InputError
 
 RECORD = "run.json"
-# What the built-in gadgets write. Replacing a result removes all of these, so none is left stale.
-_PRODUCTS = (RECORD, "dicom", "maps.png")
+# What mrstat itself writes. Replacing a result removes all of these, so none is left stale.
+_PRODUCTS = (RECORD, "dicom", "maps.png", "images.h5")
 
 
 @contextlib.contextmanager

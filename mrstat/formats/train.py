@@ -3,18 +3,15 @@
 A header may give one angle per pulse, one per sweep through k-space, or one for the whole scan.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
 
 from mrstat.arrays import Integer, Real
-from mrstat.errors import InputError
+from mrstat.errors import InputError, Warn
 from mrstat.formats.header import Header
 from mrstat.physics.sequence import MAX_PULSES, Pulse, Sequence
-
-Warn = Callable[[str], None]
 
 _BALANCED = ("truefisp", "bssfp", "balanced")
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from mrstat.arrays import Integer
 from mrstat.encoding.trajectory import Trajectory
-from mrstat.errors import InputError
+from mrstat.errors import InputError, Warn
 from mrstat.formats import limits
 from mrstat.formats.geometry import Geometry
 from mrstat.formats.sweeps import pulse_numbers, sweep_numbers
-from mrstat.formats.train import Train, Warn
+from mrstat.formats.train import Train
 from mrstat.physics.sequence import MAX_PULSES, Sequence
 from mrstat.stream.messages import KSpace, Protocol, Readout
 

@@ -1,5 +1,6 @@
 """The contract of a pipeline stage, and what a stage may ask of the run that it is part of."""
 
+import contextlib
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -7,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
-from mrstat.errors import InputError
+from mrstat.errors import InputError, Warn
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.table import Ranges
 from mrstat.physics.table_cache import TableCache
@@ -49,12 +50,33 @@ class Run:
     warnings: list[str] = field(default_factory=list)
     tables: TableCache = field(default_factory=TableCache)
     """For the built-in gadgets."""
+    listener: Warn | None = None
+    """Is told of each warning."""
+    needs_files: bool = True
+    """False inline, where the maps must go back even if the disk is full."""
+    waiting: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
+    """Wrap a wait for the outside world in this, and other scans can use the processor."""
 
     def warn(self, text: str) -> None:
         """Tell the user, once, in the log and in run.json."""
         if text not in self.warnings:
             self.warnings.append(text)
             logger.warning(text)
+            if self.listener:
+                self.listener(text)
+
+    def write(self, writer: Callable[[Path], object]) -> None:
+        """Call `writer` with the output folder, if there is one."""
+        try:
+            if self.folder:
+                writer(self.folder)
+        except OSError as error:
+            if self.needs_files:
+                raise
+            self.folder = None
+            self.warn(
+                f"The results could not be saved ({error.strerror}). Check the server's disk."
+            )
 
 
 class Gadget(ABC):

@@ -8,7 +8,6 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from mrstat import __version__
-from mrstat.formats.maps import Maps
 from mrstat.formats.results import RECORD
 from mrstat.stream.gadget import Run
 from mrstat.stream.pipeline import Pipeline
@@ -17,8 +16,8 @@ from mrstat.stream.settings import settings_of
 RECORD_VERSION = 1
 
 
-def run_pipeline(pipeline: Pipeline, source: Iterable[object], run: Run) -> Iterator[Maps]:
-    """Each slice's maps as soon as they are made. `run.record` is complete after the last."""
+def run_pipeline(pipeline: Pipeline, source: Iterable[object], run: Run) -> Iterator[object]:
+    """What leaves the last gadget, as soon as it does. `run.record` is complete after the last."""
     run.record.update(
         format_version=RECORD_VERSION,
         mrstat_version=__version__,
@@ -32,11 +31,10 @@ def run_pipeline(pipeline: Pipeline, source: Iterable[object], run: Run) -> Iter
         clocks.append(_Clock(name, gadget.process(clocks[-1], run)))
     # Work is shared among our own threads. BLAS threads would spin beside them.
     with threadpool_limits(1):
-        yield from (message for message in clocks[-1] if isinstance(message, Maps))
+        yield from clocks[-1]
     run.record["seconds"] = _own_seconds(clocks)
-    if run.folder:
-        text = json.dumps(run.record, indent=1, ensure_ascii=False, default=_plain)
-        (run.folder / RECORD).write_text(text + "\n", encoding="utf-8", errors="replace")
+    text = json.dumps(run.record, indent=1, ensure_ascii=False, default=_plain) + "\n"
+    run.write(lambda folder: (folder / RECORD).write_text(text, "utf-8", "replace"))
 
 
 class _Clock:

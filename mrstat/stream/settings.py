@@ -25,7 +25,7 @@ def configure(name: str, kind: type[Gadget], settings: Mapping[str, object]) -> 
                 f"The gadget {name} has no setting {key!r}. "
                 + (f"Its settings are: {', '.join(valid)}." if valid else "It has no settings.")
             )
-        values[key] = _converted(value, hints[key], f"{name}.{key}")
+        values[key] = converted(value, hints[key], f"{name}.{key}")
     for field in fields:
         required = field.default is field.default_factory is dataclasses.MISSING
         if required and field.name not in values:
@@ -40,7 +40,7 @@ def settings_of(gadget: Gadget) -> dict[str, Any]:
     return dataclasses.asdict(gadget) if dataclasses.is_dataclass(gadget) else {}
 
 
-def _converted(value: object, kind: Any, name: str) -> object:
+def converted(value: object, kind: Any, name: str) -> Any:
     """Text is accepted for every type, since the command line has nothing else."""
     text = str(value).strip()
     if typing.get_origin(kind) is Literal:

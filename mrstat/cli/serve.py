@@ -1,0 +1,37 @@
+"""`mrstat serve`."""
+
+import signal
+from argparse import Namespace
+
+from mrstat.cli.console import logger
+from mrstat.errors import InputError
+from mrstat.inline.archive import Archive
+from mrstat.inline.request import Defaults
+from mrstat.inline.server import Server
+from mrstat.inline.session import Service
+from mrstat.stream.gadget import Options
+from mrstat.stream.pipeline import Pipeline
+from mrstat.warm import warm_up
+
+
+def run(arguments: Namespace) -> None:
+    if not (arguments.keep_days >= 0 and 0 < arguments.idle_timeout < 1e6):
+        raise InputError("--keep-days must not be negative, and --idle-timeout must be above 0.")
+    defaults = Defaults(arguments.pipeline, dict(arguments.settings), Options(b1=arguments.b1))
+    Pipeline.load(defaults.pipeline, defaults.settings)
+    service = Service(Archive(arguments.output, arguments.keep_days), defaults)
+    server = Server(service, arguments.host, arguments.port, arguments.idle_timeout)
+    try:
+        arguments.output.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {arguments.output}: {error.strerror}. Choose another output."
+        ) from None
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: server.stop())
+    logger.info("Warming up.")
+    warm_up()
+    port = server.listen()
+    logger.info(f"Listening on {arguments.host} port {port}. Scans go to {arguments.output}")
+    server.serve()
+    logger.info("Stopped.")

@@ -1,0 +1,22 @@
+"""What an acquisition's flags say about its place in the train."""
+
+import ismrmrd
+
+_NO_PULSE = sum(
+    1 << (flag - 1)
+    for flag in (
+        ismrmrd.ACQ_IS_NOISE_MEASUREMENT,
+        ismrmrd.ACQ_IS_NAVIGATION_DATA,
+        ismrmrd.ACQ_IS_PHASECORR_DATA,
+        ismrmrd.ACQ_IS_HPFEEDBACK_DATA,
+        ismrmrd.ACQ_IS_RTFEEDBACK_DATA,
+        ismrmrd.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
+        ismrmrd.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
+        ismrmrd.ACQ_IS_PHASE_STABILIZATION,
+    )
+)
+
+
+def uses_pulse(line: ismrmrd.Acquisition) -> bool:
+    """True for imaging and dummy lines."""
+    return not line.flags & _NO_PULSE

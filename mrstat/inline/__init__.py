@@ -1,0 +1,1 @@
+"""Reconstruction while the scan is running: the MRD server and its client."""

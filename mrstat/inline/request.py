@@ -1,0 +1,131 @@
+"""What a client may ask for. It can name no module, path or network target.
+
+Parameters come as a config name, as config text (a name, JSON, or XML with `property` elements),
+and as the JSON message after the header. Later ones win.
+"""
+
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+
+from mrstat.errors import InputError, Warn
+from mrstat.formats.header import Header, parse_xml
+from mrstat.formats.images import ImageStyle, Pixels
+from mrstat.stream.gadget import Options
+from mrstat.stream.pipeline import Pipeline, installed_pipelines
+from mrstat.stream.settings import converted
+
+# The short names are for OpenRecon, whose parameter names are letters and digits only.
+SETTINGS = {
+    "iterations": "fit.iterations",
+    "inneriterations": "fit.inner_iterations",
+    "prior": "fit.prior",
+    "threshold": "mask.threshold",
+}
+_MOST_ITERATIONS = 100  # so that no client holds the processor for long
+_PIPELINE_KEYS = ("customconfig", "config", "pipeline")
+_OTHER_KEYS = ("b1", "b0", "pixels", "bits", "dicom", "peer")
+_SERVERS_CHOICE = ("", "default", "mrstat", "openrecon")
+
+
+@dataclass(frozen=True, eq=False)
+class Defaults:
+    """What the server was started with."""
+
+    pipeline: str | Path = "default"
+    settings: Mapping[str, object] = field(default_factory=dict)
+    options: Options = field(default_factory=Options)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    pipeline: Pipeline
+    options: Options
+    style: ImageStyle
+    dicom: bool
+
+
+def from_name(name: str) -> dict[str, str]:
+    return {"pipeline": name}
+
+
+def from_text(text: str) -> dict[str, str]:
+    text = text.strip().lstrip("\ufeff")
+    if text.startswith("{"):
+        return from_json(text)
+    if text.startswith("<"):
+        found = parse_xml(text, "The configuration").iter("property")
+        return {item.get("name", "").lower(): item.get("value", "") for item in found}
+    return from_name(text)
+
+
+def from_json(text: str) -> dict[str, str]:
+    try:
+        document = json.loads(text)
+        parameters = document.get("parameters", document).items()
+    except (ValueError, AttributeError, RecursionError):
+        raise InputError("The parameters are not a valid JSON object. Correct them.") from None
+    return {key.lower(): str(value) for key, value in parameters if key != "version"}
+
+
+def through_gadgetron(parameters: Mapping[str, str]) -> bool:
+    """Gadgetron takes no text, DICOM or int16, and has its own error message."""
+    return parameters.get("peer", "").lower() == "gadgetron"
+
+
+def resolve(
+    parameters: Mapping[str, str], defaults: Defaults, header: Header, warn: Warn
+) -> Request:
+    given = {key: value.strip() for key, value in parameters.items() if value.strip()}
+    source = _pipeline(next((given[key] for key in _PIPELINE_KEYS if key in given), ""), defaults)
+    # The server's own settings were made for its own pipeline.
+    inherited = defaults.settings if source == defaults.pipeline else {}
+    pipeline = Pipeline.load(source, {**inherited, **_settings(given, warn)})
+    options = defaults.options
+    if "b1" in given:
+        options = replace(options, b1=converted(given["b1"], Literal["fit", "nominal"], "b1"))
+    gadgetron = through_gadgetron(given)
+    pixels = converted(given.get("pixels", "uint16"), Pixels, "pixels")
+    dicom = converted(given.get("dicom", False), bool, "dicom")
+    if gadgetron and (dicom or pixels == "int16"):
+        raise InputError("Gadgetron accepts neither DICOM nor int16 images. Remove that property.")
+    bits = converted(given.get("bits", _console_bits(header)), int, "bits")
+    if not 8 <= bits <= 16:
+        raise InputError(f"bits is {bits}. It must be 8 to 16.")
+    return Request(pipeline, options, ImageStyle(pixels, bits, gadgetron), dicom)
+
+
+def _console_bits(header: Header) -> float:
+    siemens = "siemens" in header.text("acquisitionSystemInformation/systemVendor").lower()
+    return header.user_number("BitsStored") or (12 if siemens else 16)
+
+
+def _pipeline(name: str, defaults: Defaults) -> str | Path:
+    plain = re.sub(r"\.(xml|toml|json)$", "", name.lower())
+    if plain in _SERVERS_CHOICE:
+        return defaults.pipeline
+    if plain not in installed_pipelines():
+        valid = ", ".join(installed_pipelines())
+        raise InputError(f"There is no pipeline {name[:40]!r}. Ask for one of: {valid}.")
+    return plain
+
+
+def _settings(given: Mapping[str, str], warn: Warn) -> dict[str, str]:
+    settings = {}
+    for key, value in given.items():
+        target = SETTINGS.get(key, key)
+        if target in SETTINGS.values():
+            if "iterations" in target and converted(value, int, target) > _MOST_ITERATIONS:
+                raise InputError(f"A client may set {target} to at most {_MOST_ITERATIONS}.")
+            settings[target] = value
+        elif "." in key:
+            raise InputError(
+                f"A client may not set {key[:40]!r}. It may set: {', '.join(SETTINGS.values())}."
+            )
+    known = {*SETTINGS, *SETTINGS.values(), *_PIPELINE_KEYS, *_OTHER_KEYS}
+    if unknown := [repr(key[:40]) for key in given if key not in known]:
+        warn(f"Unknown parameters were ignored: {', '.join(unknown[:8])}.")
+    return settings

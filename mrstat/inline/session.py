@@ -1,0 +1,202 @@
+"""One connection, from its first message to the close handshake.
+
+Whatever goes wrong, the client's data is read, and saved, up to its close. Only then do the error
+and our own close follow: that is the one order which both reference clients take cleanly.
+"""
+
+import contextlib
+import itertools
+import logging
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import ismrmrd
+from ismrmrd import Acquisition
+
+from mrstat import __version__
+from mrstat.errors import InputError
+from mrstat.formats import limits, wire
+from mrstat.formats.header import Header
+from mrstat.formats.mrd_stream import MARKER
+from mrstat.formats.results import result_folder
+from mrstat.inline import request
+from mrstat.inline.archive import RAW, Archive, RawWriter
+from mrstat.inline.job import Job
+from mrstat.inline.link import Link
+from mrstat.stream.gadget import Run
+
+logger = logging.getLogger("mrstat")
+
+MAX_SCANS = 4
+_ANSWERS = {
+    "gadgetron::version": f"mrstat {__version__}",
+    "gadgetron::info": f"mrstat {__version__}, an MR-STAT reconstruction server",
+    "ismrmrd::version": ismrmrd.__version__,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Service:
+    """What the sessions of one server share."""
+
+    archive: Archive
+    defaults: request.Defaults = field(default_factory=request.Defaults)
+    turn: threading.Lock = field(default_factory=threading.Lock)
+    places: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(MAX_SCANS))
+
+
+class _FailedError(Exception):
+    """Leaves the result folder unwritten."""
+
+
+class Session:
+    def __init__(self, link: Link, service: Service) -> None:
+        self._link, self._service = link, service
+        self._cleanup = contextlib.ExitStack()
+        self._folder = service.archive.new_scan()
+        self._run = Run(needs_files=False, listener=lambda text: link.say("WARNING", text))
+        self._parameters: dict[str, str] = {}
+        self._config = b""
+        self._raw: RawWriter | None = None
+        self._header: Header | None = None
+        self._noise: list[Acquisition] = []
+        self._job: Job | None = None
+        self._bytes = 0
+        self.error: str | None = None
+
+    @property
+    def has_scan(self) -> bool:
+        return self._raw is not None
+
+    def serve(self, opening: Iterable[object] = ()) -> None:
+        """Everything but the final close. `opening` are messages that were already read."""
+        earlier = ((message, wire.encode(message)) for message in opening)
+        try:
+            with self._cleanup:
+                self._receive_and_finish(itertools.chain(earlier, self._link.messages()))
+                if self.error or not self._run.folder:
+                    raise _FailedError
+        except _FailedError:
+            pass
+        except (OSError, InputError) as error:
+            self._run.warn(f"The results could not be saved ({error}).")
+        self._report()
+
+    def _receive_and_finish(self, messages: Iterable[tuple[object, bytes]]) -> None:
+        whole = False
+        try:
+            self._receive(messages)
+            whole = True
+        finally:
+            if self._job:
+                self._job.finish(abandon=bool(self.error) or not whole)
+                self.error = self.error or self._job.error
+
+    def _receive(self, messages: Iterable[tuple[object, bytes]]) -> None:
+        try:
+            for message, raw in messages:
+                self._save(message, raw)
+                if isinstance(message, wire.Close):
+                    return
+                try:
+                    self._handle(message)
+                except InputError as error:
+                    self.error = self.error or str(error)
+            if self._raw:
+                self.error = self.error or "The connection ended in the middle of the scan."
+        except InputError as error:
+            self.error = self.error or str(error)
+            self._link.drain()
+        except TimeoutError:
+            self.error = self.error or "The connection was idle for too long."
+        except OSError as error:
+            self.error = self.error or f"The connection failed ({error.strerror})."
+
+    def _save(self, message: object, raw: bytes) -> None:
+        self._bytes += len(raw)
+        if self._bytes > limits.SCAN_BYTES:
+            raise InputError(
+                f"The scan is larger than {limits.SCAN_BYTES / 2**30:g} GiB. Split it."
+            )
+        if self._raw:
+            self._raw.write(raw)
+        elif isinstance(message, wire.ConfigName | wire.ConfigText):
+            self._config = raw
+        elif isinstance(message, wire.HeaderXml):
+            logger.info(f"Scan {self._folder.name} begins.")
+            self._raw = RawWriter(self._folder, self._run.warn)
+            self._cleanup.callback(self._raw.close)
+            self._raw.write(self._config + raw + MARKER)
+
+    def _handle(self, message: object) -> None:
+        match message:
+            case wire.Query(correlation, text):
+                self._link.send(wire.Response(correlation, _ANSWERS.get(text, "Unknown query")))
+            case _ if self.error:
+                pass
+            case wire.ConfigName(text):
+                self._configure(request.from_name(text))
+            case wire.ConfigText(text):
+                self._configure(request.from_text(text))
+            case wire.Text(text) if text.lstrip().startswith("{"):
+                self._configure(request.from_json(text))
+            case wire.HeaderXml(xml):
+                if self._header:
+                    raise InputError("A second header arrived. Use one connection for each scan.")
+                self._header = Header(xml)
+            case wire.Undecodable(reason):
+                raise InputError(reason)
+            case wire.Image() | wire.DicomFile():
+                raise InputError("Images arrived where raw data is needed. Send acquisitions.")
+            case Acquisition():
+                self._acquire(message)
+
+    def _configure(self, parameters: dict[str, str]) -> None:
+        if self._job:
+            self._run.warn("Parameters that came after the first readout were ignored.")
+        elif len(self._parameters) + len(parameters) > limits.PARAMETERS:
+            raise InputError(f"More than {limits.PARAMETERS} parameters arrived. Send fewer.")
+        else:
+            self._parameters |= parameters
+            self._link.gadgetron |= request.through_gadgetron(parameters)
+
+    def _acquire(self, line: Acquisition) -> None:
+        """The fit starts with the first imaging line: a noise scan may come alone."""
+        if not self._header:
+            raise InputError("An acquisition came before the header. Send the header first.")
+        if not self._job and line.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
+            if self._bytes < limits.NOISE_BYTES:
+                self._noise.append(line)
+            return
+        self._job = self._job or self._start(self._header)
+        for each in (*self._noise, line):
+            self._job.add(each)
+        self._noise = []
+
+    def _start(self, header: Header) -> Job:
+        service, run = self._service, self._run
+        parameters = self._parameters | ({"peer": "gadgetron"} if self._link.gadgetron else {})
+        asked = request.resolve(parameters, service.defaults, header, run.warn)
+        if not service.places.acquire(blocking=False):
+            raise InputError(f"The server is busy with {MAX_SCANS} scans. Send this one later.")
+        self._cleanup.callback(service.places.release)
+        try:
+            run.folder = self._cleanup.enter_context(result_folder(self._folder, overwrite=False))
+        except InputError:
+            run.warn("The results cannot be saved. Check the server's disk.")
+        return Job(asked, header, run, self._link, service.turn)
+
+    def _report(self) -> None:
+        name = f"Scan {self._folder.name}" if self._raw else "A connection"
+        if self._header and not (self._job or self._noise or self.error):
+            self.error = "The scan has no readouts. Check what the client sends."
+        if self.error:
+            saved = self._raw and self._raw.complete
+            where = f" What arrived is saved as {self._folder.name}/{RAW}." if saved else ""
+            logger.error(f"{name} failed: {self.error}")
+            self._link.say("ERROR", self.error + where)
+        elif self._raw:
+            outcome = "is done" if self._job else "holds only noise lines"
+            logger.info(f"{name} {outcome}.")
+            self._link.say("INFO", f"{name} {outcome}.")
