@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mrstat.formats.maps import Maps
-from mrstat.formats.raw import read_raw
+from mrstat.formats.raw import read_raw, with_noise
 from mrstat.formats.results import result_folder
 from mrstat.formats.scan import Scan
 from mrstat.stream.gadget import Options, Progress, Run
@@ -31,18 +31,24 @@ def reconstruct(
     overwrite: bool = False,
     pipeline: str | Path = "default",
     settings: Mapping[str, object] | None = None,
+    sequence: str | Path | None = None,
+    noise: str | Path | None = None,
     b1: str = "fit",
     progress: Progress | None = None,
 ) -> Result:
     """Run arrays or a raw-data file through a pipeline.
 
     Files are written only if there is an `output` folder. `settings` maps "gadget.key" to a value.
+    `sequence` and `noise` are files, as for the command line.
     `progress` is called with a label, the iterations done and their limit. Raises `InputError` if
     the input is at fault.
     """
     chain = Pipeline.load(pipeline, settings)
-    run = Run(options=Options(sequence=scan.sequence if isinstance(scan, Scan) else None, b1=b1))
+    own = scan.sequence if isinstance(scan, Scan) else None
+    run = Run(options=Options(sequence=Path(sequence) if sequence else own, b1=b1))
     source = scan.messages() if isinstance(scan, Scan) else read_raw(scan, run.warn)
+    if noise:
+        source = with_noise(source, noise, run.warn)
     if progress:
         run.progress = progress
     with contextlib.ExitStack() as stack:

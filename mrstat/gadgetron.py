@@ -12,7 +12,9 @@ from typing import Any
 from mrstat.formats import wire
 from mrstat.inline.archive import Archive
 from mrstat.inline.link import Link
+from mrstat.inline.request import Defaults
 from mrstat.inline.session import Service, Session
+from mrstat.stream.gadget import Options
 
 __all__ = ["reconstruct"]
 
@@ -26,7 +28,9 @@ def reconstruct(connection: Any) -> None:
     try:
         root = Path(os.environ.get("MRSTAT_OUTPUT") or Path.home() / "mrstat-scans")
         archive = Archive(root, float(os.environ.get("MRSTAT_KEEP_DAYS") or Archive.keep_days))
-        session = Session(link, Service(archive))
+        sequence = os.environ.get("MRSTAT_SEQUENCE")
+        defaults = Defaults(options=Options(sequence=Path(sequence) if sequence else None))
+        session = Session(link, Service(archive, defaults))
         config = connection.raw_bytes.config.decode(errors="replace")
         session.serve([wire.ConfigText(config), wire.HeaderXml(connection.raw_bytes.header)])
     except Exception as error:

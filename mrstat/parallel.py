@@ -34,6 +34,13 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     return cast(Callable[Arguments, Result], compiled)
 
 
+def inlined(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For a helper that only kernels call."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    compiled = numba.njit(function, forceinline=True, fastmath=_FAST_MATH, **options)
+    return cast(Callable[Arguments, Result], compiled)
+
+
 def thread_count() -> int:
     """`MRSTAT_THREADS`, or else the number of cores that this process may use."""
     if text := os.environ.get("MRSTAT_THREADS", "").strip():

@@ -28,6 +28,7 @@ def parser() -> argparse.ArgumentParser:
     _scan(recon)
     _output(recon, "DIR", "folder for the maps")
     _reconstruction(recon)
+    recon.add_argument("--noise", metavar="FILE", help="a noise scan in a file of its own")
 
     _serving(command("serve", "reconstruct scans that arrive over the MRD streaming protocol"))
     _sending(command("send", "replay a raw-data file into a server, as a scanner would"))
@@ -36,7 +37,11 @@ def parser() -> argparse.ArgumentParser:
     _output(simulate, "SCAN.h5", "the scan; its true maps go to SCAN.truth.npz")
     _simulation(simulate)
 
-    _scan(command("info", "say what a raw-data file holds and how it will be read"))
+    _design(command("sequence", "write an MR-STAT sequence as a Pulseq file"))
+
+    info = command("info", "say what a raw-data file holds and how it will be read")
+    _scan(info)
+    _sequence(info)
     return top
 
 
@@ -108,7 +113,53 @@ def _choices(sub: argparse.ArgumentParser, pipelines: str, setting: str) -> None
 
 def _reconstruction(sub: argparse.ArgumentParser) -> None:
     _choices(sub, "default, paper or a TOML file", "GADGET.KEY=VALUE")
+    _sequence(sub)
     sub.add_argument("--b1", default="fit", metavar="HOW", help="fit (default) or nominal")
+
+
+def _sequence(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument(
+        "--sequence",
+        type=Path,
+        metavar="FILE",
+        help="a Pulseq file, a table of flip angles, or a folder of them; wins over the header",
+    )
+
+
+def _design(sub: argparse.ArgumentParser) -> None:
+    _output(sub, "FILE.seq", "the sequence; a drawing of its train goes to FILE.png")
+    sub.add_argument("--type", choices=("balanced", "spoiled"), default="balanced")
+    sub.add_argument("--train", default="lobes", help="lobes (default), constant, or a table")
+    sub.add_argument(
+        "--matrix",
+        type=int,
+        nargs="+",
+        default=[224],
+        metavar="N",
+        help="read [phase] (default: 224)",
+    )
+    sub.add_argument(
+        "--fov",
+        type=float,
+        nargs="+",
+        default=[224],
+        metavar="MM",
+        help="read [phase] (default: 224)",
+    )
+    for name, kind, default, text in (
+        ("kspaces", int, 8, "sweeps through k-space"),
+        ("thickness", float, 5, "mm"),
+        ("slices", int, 1, "one after the other"),
+        ("slice-gap", float, 2.5, "mm"),
+        ("recovery", float, 15, "s between slices"),
+        ("tr", float, None, "ms (default: the shortest)"),
+        ("te", float, None, "ms (default: TR / 2 if balanced, else the shortest)"),
+        ("ti", float, 20, "ms"),
+        ("max-gradient", float, 28, "mT/m"),
+        ("max-slew", float, 120, "T/m/s"),
+    ):
+        text += "" if default is None else f" (default: {default})"
+        sub.add_argument(f"--{name}", type=kind, default=default, metavar="N", help=text)
 
 
 def _simulation(sub: argparse.ArgumentParser) -> None:

@@ -6,14 +6,14 @@ from typing import Any
 
 from mrstat.formats.raw import read_raw
 from mrstat.solver.identifiability import determines_relaxation
-from mrstat.stream.gadget import Run
+from mrstat.stream.gadget import Options, Run
 from mrstat.stream.messages import KSpace, Protocol
 from mrstat.stream.pipeline import Pipeline
 from mrstat.stream.summary import slice_record
 
 
 def run(arguments: Namespace) -> None:
-    reading = Run()
+    reading = Run(options=Options(sequence=arguments.sequence))
     messages: Iterator[object] = read_raw(arguments.scan, reading.warn)
     for _, gadget in Pipeline.load("default").stages:
         messages = gadget.process(messages, reading)

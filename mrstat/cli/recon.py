@@ -14,6 +14,8 @@ def run(arguments: Namespace) -> None:
             overwrite=arguments.overwrite,
             pipeline=arguments.pipeline,
             settings=dict(arguments.settings),
+            sequence=arguments.sequence,
+            noise=arguments.noise,
             b1=arguments.b1,
             progress=progress,
         )

@@ -1,5 +1,6 @@
 """`mrstat serve`."""
 
+import importlib
 import signal
 from argparse import Namespace
 
@@ -17,7 +18,11 @@ from mrstat.warm import warm_up
 def run(arguments: Namespace) -> None:
     if not (arguments.keep_days >= 0 and 0 < arguments.idle_timeout < 1e6):
         raise InputError("--keep-days must not be negative, and --idle-timeout must be above 0.")
-    defaults = Defaults(arguments.pipeline, dict(arguments.settings), Options(b1=arguments.b1))
+    defaults = Defaults(
+        arguments.pipeline,
+        dict(arguments.settings),
+        Options(sequence=arguments.sequence, b1=arguments.b1),
+    )
     Pipeline.load(defaults.pipeline, defaults.settings)
     service = Service(Archive(arguments.output, arguments.keep_days), defaults)
     server = Server(service, arguments.host, arguments.port, arguments.idle_timeout)
@@ -31,6 +36,8 @@ def run(arguments: Namespace) -> None:
         signal.signal(number, lambda *_: server.stop())
     logger.info("Warming up.")
     warm_up()
+    if arguments.sequence:
+        importlib.import_module("pypulseq")
     port = server.listen()
     logger.info(f"Listening on {arguments.host} port {port}. Scans go to {arguments.output}")
     server.serve()

@@ -52,7 +52,7 @@ class ExactAtoms:
         spans = map(voxels.within, voxels.column_blocks(columns))
         self._blocks = [block for block in spans if block.stop > block.start]
         self._kept: dict[int, Complex] = {}
-        voxel_bytes = (8 if self._simulator.is_real else 16) * model.trajectory.shape[0]
+        voxel_bytes = self._simulator.dtype.itemsize * model.trajectory.shape[0]
         self._voxels_to_keep = model.memory / (voxel_bytes * (1 + len(free)))
 
     def forward(self, weights: Complex) -> Complex:

@@ -52,10 +52,13 @@ class Header:
         """The text of the first such element, or ""."""
         return self._root.findtext(path.lower(), "").strip()
 
+    def texts(self, path: str) -> list[str]:
+        """Of all such elements that are not empty."""
+        found = ((element.text or "").strip() for element in self._root.iterfind(path.lower()))
+        return [text for text in found if text]
+
     def numbers(self, path: str) -> list[float]:
-        """The values of all such elements that are not empty."""
-        texts = [(element.text or "").strip() for element in self._root.iterfind(path.lower())]
-        return [_number(text, path) for text in texts if text]
+        return [_number(text, path) for text in self.texts(path)]
 
     def number(self, path: str) -> float | None:
         return next(iter(self.numbers(path)), None)
@@ -74,7 +77,7 @@ class Header:
 
 def _number(text: str, name: str) -> float:
     try:
-        value = float(text)
+        value = float(text.replace(",", "."))
     except ValueError:
         value = math.nan
     if not math.isfinite(value):

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Self
 
-from mrstat.errors import InputError
+import numpy as np
+
+from mrstat.arrays import Integer
+from mrstat.errors import InputError, Warn
 from mrstat.formats import limits
 from mrstat.formats.header import Header
 
@@ -24,32 +27,34 @@ class Layout:
     """The line counter at ky = 0."""
 
     @classmethod
-    def from_header(cls, header: Header) -> Self:
+    def from_header(cls, header: Header, warn: Warn) -> Self:
         def pair(space: str, kind: str) -> tuple[float, float] | None:
             y, x = (header.number(f"encoding/{space}/{kind}/{axis}") for axis in "yx")
             return (y, x) if y and x else None
 
         exported = pair("reconSpace", "fieldOfView_mm")
         matrix = pair("encodedSpace", "matrixSize")
-        extent = pair("encodedSpace", "fieldOfView_mm")
-        if not (matrix and extent):
-            matrix, extent = pair("reconSpace", "matrixSize"), exported
-        if not (matrix and extent):
+        encoded = pair("encodedSpace", "fieldOfView_mm")
+        if not (matrix and encoded):
+            matrix, encoded = pair("reconSpace", "matrixSize"), exported
+        if not (matrix and encoded):
             raise InputError(
                 "The header gives no matrix size and field of view. Fill in "
                 "encoding/encodedSpace/matrixSize and fieldOfView_mm."
             )
-        exported = exported or extent
+        exported = exported or encoded
         thickness = header.number("encoding/reconSpace/fieldOfView_mm/z") or header.number(
             "encoding/encodedSpace/fieldOfView_mm/z"
         )
-        centre = header.number("encoding/encodingLimits/kspace_encoding_step_1/center")
+        if not thickness:
+            warn("The header gives no slice thickness.")
+        lines, centre = _lines(header, round(matrix[0]), warn)
         return cls(
-            (round(matrix[0]), round(matrix[1])),
-            (extent[0] / 1e3, extent[1] / 1e3),
+            (lines, round(matrix[1])),
+            (encoded[0] / 1e3, encoded[1] / 1e3),
             (exported[0] / 1e3, exported[1] / 1e3),
             abs(thickness or 0) / 1e3,
-            round(matrix[0]) // 2 if centre is None else round(centre),
+            centre,
         )
 
     def __post_init__(self) -> None:
@@ -65,3 +70,25 @@ class Layout:
                     f"A field of view of {length * 1e3:g} mm is not between 1 and 5000 mm. "
                     "Check its unit."
                 )
+
+
+def extent(k: Integer) -> int:
+    """The smallest matrix that holds the positions `k` around 0."""
+    whole, reach = int(np.ptp(k)) + 1, 2 * int(np.abs(k).max())
+    return whole if whole >= reach else max(-2 * int(k.min()), 2 * int(k.max()) + 2)
+
+
+def _lines(header: Header, matrix: int, warn: Warn) -> tuple[int, int]:
+    """The matrix size along phase, and the counter of the centre line."""
+    first, last, centre = (
+        header.number(f"encoding/encodingLimits/kspace_encoding_step_1/{name}")
+        for name in ("minimum", "maximum", "center")
+    )
+    if not centre:
+        warn("The header gives no centre line. The middle of the matrix is assumed.")
+        return matrix, matrix // 2
+    count = round((last or 0) - (first or 0)) + 1
+    if matrix < count <= 1.5 * matrix:
+        warn(f"The header's matrix of {matrix} lines is less than its limits. {count} are assumed.")
+        return count, round(centre)
+    return matrix, round(centre)

@@ -12,6 +12,7 @@ TEXT_BYTES = 16 * 2**20
 """A header, a configuration or a text message."""
 MESSAGE_BYTES = 64 * 2**20
 """Any other message."""
+SEQUENCE_BYTES = 64 * 2**20
 PARAMETERS = 256
 """That a client sends."""
 NOISE_BYTES = 256 * 2**20

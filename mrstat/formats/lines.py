@@ -20,3 +20,7 @@ _NO_PULSE = sum(
 def uses_pulse(line: ismrmrd.Acquisition) -> bool:
     """True for imaging and dummy lines."""
     return not line.flags & _NO_PULSE
+
+
+def is_noise(line: ismrmrd.Acquisition) -> bool:
+    return bool(line.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT))

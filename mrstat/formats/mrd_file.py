@@ -1,5 +1,6 @@
 """ISMRMRD HDF5 files: opened read-only, and read and written in blocks."""
 
+import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -8,36 +9,55 @@ import numpy as np
 from ismrmrd import Acquisition
 from ismrmrd.hdf5 import acquisition_dtype, acquisition_header_dtype
 
-from mrstat.errors import InputError
+from mrstat.errors import InputError, Warn
 from mrstat.formats import limits
 from mrstat.formats.header import Header
+from mrstat.formats.lines import is_noise
 
 _BLOCK = 128  # acquisitions; one call for each would be a hundred times slower
 
 
-def read_hdf5(path: Path) -> Iterator[Header | Acquisition]:
+def read_hdf5(path: Path, warn: Warn) -> Iterator[Header | Acquisition]:
     """The header, then the acquisitions in order."""
     try:
         with h5py.File(path, "r", locking=False) as file:
-            group = _scan_group(file)
-            yield Header(np.ravel(group["xml"][()])[0])
-            if "data" in group:
-                yield from _acquisitions(group["data"])
+            *earlier, scan = _measurements(file, warn)
+            yield Header(np.ravel(scan["xml"][()])[0])
+            for group in earlier:
+                yield from filter(is_noise, _acquisitions(group["data"]))
+            if "data" in scan:
+                yield from _acquisitions(scan["data"])
     except (OSError, KeyError, IndexError, TypeError, RuntimeError) as error:
         raise InputError(
             f"{path} is truncated or damaged ({error}). Copy or convert it again."
         ) from None
 
 
-def _scan_group(file: h5py.File) -> h5py.Group:
-    groups = [item for item in file.values() if isinstance(item, h5py.Group) and "xml" in item]
+def _measurements(file: h5py.File, warn: Warn) -> list[h5py.Group]:
+    """Those that end with the scan. Converters number them, with noise and adjustments first."""
+    groups = _groups(file, 3)
     if not groups:
         found = ", ".join(list(file)[:8]) or "nothing"
         raise InputError(
             f"{file.filename} is HDF5 but not ISMRMRD: it holds {found} "
             "and no group with an xml header. Convert the raw data to ISMRMRD."
         )
-    return max(groups, key=lambda group: len(group.get("data", ())))
+    filled = [group for group in groups if len(group.get("data", ()))] or groups[:1]
+    filled.sort(key=lambda group: re.sub(r"\d+", lambda digits: digits[0].zfill(9), group.name))
+    if len(filled) == 1:
+        return filled
+    scans = [group for group in filled if not all(map(is_noise, _acquisitions(group["data"])))]
+    if len(scans) > 1:
+        warn(f"The file holds {len(scans)} scans. The last, {scans[-1].name}, is reconstructed.")
+    scan = (scans or filled)[-1]
+    return [*(group for group in filled if group != scan), scan]
+
+
+def _groups(group: h5py.Group, depth: int) -> list[h5py.Group]:
+    if "xml" in group:
+        return [group]
+    children = [item for item in group.values() if isinstance(item, h5py.Group)] if depth else []
+    return [found for child in children for found in _groups(child, depth - 1)]
 
 
 def _acquisitions(dataset: h5py.Dataset) -> Iterator[Acquisition]:

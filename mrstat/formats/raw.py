@@ -13,6 +13,7 @@ from ismrmrd import Acquisition
 
 from mrstat.errors import InputError, Warn
 from mrstat.formats.header import Header
+from mrstat.formats.lines import is_noise
 from mrstat.formats.mrd_file import read_hdf5
 from mrstat.formats.mrd_stream import looks_like_stream, read_stream
 
@@ -30,19 +31,34 @@ def read_raw(source: str | Path, warn: Warn) -> Iterator[Header | Acquisition]:
         yield from _read_open(file, Path(source), warn)
 
 
+def with_noise(
+    scan: Iterator[Header | Acquisition], source: str | Path, warn: Warn
+) -> Iterator[Header | Acquisition]:
+    """`scan` with the noise lines of another file after its header."""
+    noise = [
+        line for line in read_raw(source, warn) if isinstance(line, Acquisition) and is_noise(line)
+    ]
+    if not noise:
+        raise InputError(f"{source} has no lines that are flagged as noise. Give the noise scan.")
+    for message in scan:
+        yield message
+        if isinstance(message, Header):
+            yield from noise
+
+
 def _read_open(file: BinaryIO, path: Path | None, warn: Warn) -> Iterator[Header | Acquisition]:
     start = file.read(8)
     if looks_like_stream(start):
         peeked = io.BytesIO(start)
         yield from read_stream(lambda count: peeked.read(count) or file.read(count), warn)
     elif path and path.is_file() and h5py.is_hdf5(path):
-        yield from read_hdf5(path)
+        yield from read_hdf5(path, warn)
     elif start.startswith(b"\x89HDF"):  # from a pipe, where HDF5 cannot seek
         with tempfile.NamedTemporaryFile(suffix=".h5") as copy:
             copy.write(start)
             shutil.copyfileobj(file, copy)
             copy.flush()
-            yield from read_hdf5(Path(copy.name))
+            yield from read_hdf5(Path(copy.name), warn)
     else:
         raise InputError(
             f"{path or 'The input'} is not an ISMRMRD file or stream. Convert the raw data to "

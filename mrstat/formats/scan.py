@@ -130,7 +130,7 @@ class Scan:
                 "TE": times(sequence.te),
                 "TI": [event.lead * 1e3 for event in sequence.preparations[:1]],
                 "flipAngle_deg": list(np.degrees(sequence.flip)),
-                "sequence_type": "TrueFISP",
+                "sequence_type": "FISP" if sequence.spoiler else "TrueFISP",
             },
             "userParameters": {
                 "userParameterDouble": [{"name": k, "value": v} for k, v in numbers.items()],

@@ -3,6 +3,7 @@
 A header may give one angle per pulse, one per sweep through k-space, or one for the whole scan.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -13,7 +14,7 @@ from mrstat.errors import InputError, Warn
 from mrstat.formats.header import Header
 from mrstat.physics.sequence import MAX_PULSES, Pulse, Sequence
 
-_BALANCED = ("truefisp", "bssfp", "balanced")
+_BALANCED, _SPOILED = ("truefisp", "bssfp", "balanced"), ("fisp", "spoiled")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,34 +27,40 @@ class Train:
     """From the header's repetition limit; 0 if it has none."""
 
     @classmethod
-    def from_header(cls, header: Header, lines: int, warn: Warn) -> Self:
-        """`lines` is the matrix size along phase."""
-        kind = header.text("sequenceParameters/sequence_type")
-        if not kind:
-            warn("The header has no sequence_type. A balanced sequence is assumed.")
-        elif kind.lower() not in _BALANCED:
-            raise InputError(
-                f"The sequence_type {kind[:40]!r} is not supported. Use TrueFISP or bSSFP."
-            )
-        flips = np.radians(_required(header, "flipAngle_deg"))
-        tr, te = (np.array(_required(header, name)) / 1e3 for name in ("TR", "TE"))
+    def from_header(
+        cls, header: Header, lines: int, warn: Warn, table: Mapping[str, Real] | None = None
+    ) -> Self:
+        """`lines` is the matrix size along phase. What `table` gives (rad, s) wins."""
+        given = dict(table or {})
+        if "flip" not in given:
+            given["flip"] = np.radians(_required(header, "flipAngle_deg"))
+        flips = given["flip"]
+        for name in ("tr", "te"):
+            if name not in given:
+                given[name] = _times(header, name.upper(), flips.size, lines, warn)
         last = header.number("encoding/encodingLimits/repetition/maximum")
         sweeps = int(last) + 1 if last else 0
-        coarse = flips if flips.size < lines or flips.size in (lines, sweeps) else None
+        coarse = flips if flips.size < lines or flips.size == sweeps else None
         if coarse is not None:
-            count = max(tr.size, te.size)
-            if count <= 2:
+            count = max(values.size for values in given.values())
+            if count <= flips.size:
                 count = min(lines * (flips.size if flips.size > 1 else sweeps or 1), MAX_PULSES)
-            flips = flips[np.arange(count) * flips.size // count]
+            for name, values in given.items():
+                if values.size == flips.size:
+                    if name != "flip" and np.ptp(values):
+                        raise InputError(f"Give one {name} for each pulse, not for each k-space.")
+                    given[name] = values[np.arange(count) * flips.size // count]
         ti = header.number("sequenceParameters/TI")
         efficiency = header.user_number("inversion_efficiency")
         sequence = Sequence.of(
-            flips,
-            tr=tr,
-            te=te,
+            given["flip"],
+            tr=given["tr"],
+            te=given["te"],
+            phase=given.get("phase"),
             ti=ti / 1e3 if ti else None,
             inversion_efficiency=1.0 if efficiency is None else efficiency,
             pulse=_pulse(header, warn),
+            spoiled=_is_spoiled(header, warn),
         )
         return cls(sequence, coarse, sweeps)
 
@@ -110,8 +117,31 @@ def _with_flips(sequence: Sequence, flips: Real) -> Sequence:
 def _required(header: Header, name: str) -> list[float]:
     values = header.numbers(f"sequenceParameters/{name}")
     if not values:
-        raise InputError(f"The header has no sequenceParameters/{name}. Add it to the header.")
+        raise InputError(
+            f"The header has no sequenceParameters/{name}. Add it, or give --sequence."
+        )
     return values
+
+
+def _times(header: Header, name: str, flips: int, lines: int, warn: Warn) -> Real:
+    """s. Converters also list the unused values of a protocol."""
+    values = np.array(_required(header, name)) / 1e3
+    if 1 < values.size < min(lines, 16) and (values.size != flips or not values[1:].all()):
+        warn(f"The header lists {values.size} values of {name}. The first is assumed.")
+        return np.asarray(values[:1])
+    return np.asarray(values)
+
+
+def _is_spoiled(header: Header, warn: Warn) -> bool:
+    kind = header.text("sequenceParameters/sequence_type")
+    if not kind:
+        warn("The header has no sequence_type. A balanced sequence is assumed.")
+    elif kind.lower() not in _BALANCED + _SPOILED:
+        raise InputError(
+            f"The sequence_type {kind[:40]!r} is not supported. Use TrueFISP or FISP, or give the "
+            "Pulseq file with --sequence."
+        )
+    return kind.lower() in _SPOILED
 
 
 def _pulse(header: Header, warn: Warn) -> Pulse:

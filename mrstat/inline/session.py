@@ -8,6 +8,7 @@ import contextlib
 import itertools
 import logging
 import threading
+from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -18,6 +19,7 @@ from mrstat import __version__
 from mrstat.errors import InputError
 from mrstat.formats import limits, wire
 from mrstat.formats.header import Header
+from mrstat.formats.lines import is_noise
 from mrstat.formats.mrd_stream import MARKER
 from mrstat.formats.results import result_folder
 from mrstat.inline import request
@@ -29,6 +31,7 @@ from mrstat.stream.gadget import Run
 logger = logging.getLogger("mrstat")
 
 MAX_SCANS = 4
+_MEASUREMENT = "measurementInformation/measurementID"
 _ANSWERS = {
     "gadgetron::version": f"mrstat {__version__}",
     "gadgetron::info": f"mrstat {__version__}, an MR-STAT reconstruction server",
@@ -42,6 +45,10 @@ class Service:
 
     archive: Archive
     defaults: request.Defaults = field(default_factory=request.Defaults)
+    noise_scans: deque[tuple[str, list[Acquisition]]] = field(
+        default_factory=lambda: deque(maxlen=4)
+    )
+    """The latest, by measurement ID, for the scans that name them as a dependency."""
     turn: threading.Lock = field(default_factory=threading.Lock)
     places: threading.Semaphore = field(default_factory=lambda: threading.Semaphore(MAX_SCANS))
 
@@ -145,12 +152,20 @@ class Session:
                 if self._header:
                     raise InputError("A second header arrived. Use one connection for each scan.")
                 self._header = Header(xml)
+                self._add_earlier_noise(self._header)
             case wire.Undecodable(reason):
                 raise InputError(reason)
             case wire.Image() | wire.DicomFile():
                 raise InputError("Images arrived where raw data is needed. Send acquisitions.")
             case Acquisition():
                 self._acquire(message)
+
+    def _add_earlier_noise(self, header: Header) -> None:
+        wanted = header.texts("measurementInformation/measurementDependency/measurementID")
+        for name, lines in list(self._service.noise_scans):
+            if name in wanted and self._raw:
+                self._noise = list(lines)
+                self._raw.write(b"".join(map(wire.encode, lines)))
 
     def _configure(self, parameters: dict[str, str]) -> None:
         if self._job:
@@ -165,9 +180,11 @@ class Session:
         """The fit starts with the first imaging line: a noise scan may come alone."""
         if not self._header:
             raise InputError("An acquisition came before the header. Send the header first.")
-        if not self._job and line.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT):
+        if not self._job and is_noise(line):
             if self._bytes < limits.NOISE_BYTES:
                 self._noise.append(line)
+                if len(self._noise) == 1 and (name := self._header.text(_MEASUREMENT)):
+                    self._service.noise_scans.append((name, self._noise))
             return
         self._job = self._job or self._start(self._header)
         for each in (*self._noise, line):

@@ -1,4 +1,4 @@
-"""The Bloch recursion of a balanced train for one sub-slice, with forward-mode derivatives.
+"""The Bloch recursion of a balanced train, with forward-mode derivatives.
 
 Each repetition is free evolution and then the pulse's affine map. With ' for a derivative:
 
@@ -7,59 +7,43 @@ Each repetition is free evolution and then the pulse's affine map. With ' for a 
 The frame follows the RF phase, as the receiver does.
 """
 
-import numpy as np
-
 from mrstat.arrays import Complex, Integer, Real
-from mrstat.parallel import kernel
-from mrstat.physics.excitation import interpolate
-from mrstat.physics.relaxation import evolve
+from mrstat.parallel import inlined, kernel
+from mrstat.physics.excitation import product, pulse_at
+from mrstat.physics.relaxation import Triple, added, evolution_at, evolved, put_triple, triple_at
+from mrstat.simd import filled, load, store
+
+Train = tuple[Integer, Real, Integer, Complex]
+"""For each pulse: its piece and weights, the interval before it, and the change of frame."""
 
 
 @kernel
-def add_balanced_train(
-    maps: Real,
-    piece: Integer,
-    weights: Real,
-    evolution: Real,
-    interval: Integer,
-    turns: Complex,
-    out: Real,
-) -> None:
-    """Add Mx and My at the end of every pulse to `out` (pulse, row, 2, voxel).
+def balanced_train(maps: Real, evolution: Real, train: Train, state: Real, out: Real) -> None:
+    """Add Mx and My at the end of every pulse to `out` (pulse, row, 2, lane), for all sub-slices.
 
-    Before pulse n come `evolution[interval[n]]` and the change of frame `turns[n]`.
+    `maps` and `evolution` are those of one group of voxels. `state` (row, 3, lane) is scratch.
     """
-    pulses, rows, _, voxels = out.shape
-    state, result = np.zeros((rows, 3, voxels)), np.zeros((rows, 3, voxels))
-    state[0, 2] = 1.0
-    pulse = np.empty((2, rows, 6, voxels))
-    for n in range(pulses):
-        evolve(state, evolution[interval[n]], turns[n], 1.0)
-        interpolate(maps[piece[n]], weights[n], pulse)
-        for row in range(rows):
-            for v in range(voxels):
-                x, y, z = _product(pulse, row, state, 0, v)
-                result[row, 0, v] = x + pulse[1, row, 4, v]
-                result[row, 1, v] = y + pulse[1, row, 5, v]
-                result[row, 2, v] = z + pulse[0, row, 5, v]
-            if row:
-                for v in range(voxels):
-                    x, y, z = _product(pulse, 0, state, row, v)
-                    result[row, 0, v] += x
-                    result[row, 1, v] += y
-                    result[row, 2, v] += z
-            for axis in range(2):
-                for v in range(voxels):
-                    out[n, row, axis, v] += result[row, axis, v]
-        state, result = result, state
+    piece, weights, interval, turns = train
+    zero = filled(out, 0)
+    for depth in range(len(maps)):
+        own, m = maps[depth], (zero, zero, zero + 1)
+        for row in range(len(state)):
+            put_triple(state, row, (zero, zero, zero))
+        for n in range(len(out)):
+            wait = evolution_at(evolution, interval[n], 0, turns[n])
+            pulse, before = pulse_at(own, piece[n], 0, weights, n), evolved(wait, m, 1.0)
+            for row in range(1, len(state)):
+                slope = evolution_at(evolution, interval[n], row, turns[n])
+                change = added(evolved(wait, triple_at(state, row), 0.0), evolved(slope, m, 1.0))
+                other = pulse_at(own, piece[n], row, weights, n)
+                change = added(added(product(pulse, change), product(other, before)), other[3])
+                put_triple(state, row, change)
+                add_echo(out, n, row, change)
+            m = added(product(pulse, before), pulse[3])
+            add_echo(out, n, 0, m)
 
 
-@kernel
-def _product(pulse: Real, of: int, state: Real, row: int, v: int) -> tuple[float, float, float]:
-    """Row `of` of the matrix A times row `row` of the state."""
-    x, y, z = state[row, 0, v], state[row, 1, v], state[row, 2, v]
-    return (
-        pulse[0, of, 0, v] * x + pulse[0, of, 1, v] * y + pulse[1, of, 0, v] * z,
-        pulse[0, of, 2, v] * x + pulse[0, of, 3, v] * y + pulse[1, of, 1, v] * z,
-        pulse[1, of, 2, v] * x + pulse[1, of, 3, v] * y + pulse[0, of, 4, v] * z,
-    )
+@inlined
+def add_echo(out: Real, n: int, row: int, m: Triple) -> None:
+    store(out, (n, row, 0), load(out, (n, row, 0)) + m[0])
+    store(out, (n, row, 1), load(out, (n, row, 1)) + m[1])

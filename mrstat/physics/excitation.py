@@ -4,20 +4,29 @@ The pulse is stepped through as hard rotations with relaxation and precession be
 pulse of a train has the same shape, so (A, b) is a smooth function of the flip angle alone: six of
 its entries are even in the angle and six are odd. Each is stepped through at a few angles only,
 and interpolated in the squared angle to about 1e-8.
-
-Entries are ordered (xx, xy, yx, yy, zz, z0) for the even and (xz, yz, zx, zy, x0, y0) for the odd.
 """
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
+from mrstat import simd
 from mrstat.arrays import Complex, Integer, Real
-from mrstat.parallel import kernel
-from mrstat.physics.relaxation import evolve, free_evolution
+from mrstat.parallel import inlined, kernel
+from mrstat.physics.relaxation import (
+    Triple,
+    added,
+    evolution_at,
+    evolved,
+    free_evolution,
+    put_triple,
+    triple_at,
+)
 from mrstat.physics.sequence import Pulse
 from mrstat.physics.tissue import Parameter, Tissue
+from mrstat.simd import load, store
 
 NODES = 6
 _PIECE = 2.2**2  # rad^2 that one polynomial spans
@@ -33,7 +42,7 @@ class AngleNodes:
     piece: Integer
     """(pulse,)"""
     weights: Real
-    """(pulse, parity, NODES)"""
+    """(pulse, 2, NODES) for the even and for the odd entries."""
 
     @classmethod
     def covering(cls, flip: Real, largest_b1: float) -> Self:
@@ -59,85 +68,105 @@ def sub_slices(pulse: Pulse) -> tuple[Real, float]:
     return _SPAN * ((np.arange(count) + 0.5) / count - 0.5), _SPAN / count
 
 
-class Excitation:
-    """The maps of one pulse shape for a block of voxels."""
+def pulse_maps(
+    pulse: Pulse,
+    nodes: AngleNodes,
+    depths: Real,
+    tissue: Tissue,
+    free: tuple[Parameter, ...],
+    dtype: DTypeLike,
+) -> Real:
+    """(group, sub-slice, piece, row, column, 3, NODES, lane), from the first rotation to the last.
 
-    def __init__(
-        self, pulse: Pulse, nodes: AngleNodes, tissue: Tissue, free: tuple[Parameter, ...]
-    ) -> None:
-        self._pulse = pulse
-        step = pulse.duration / pulse.envelope.size
-        self._evolution = free_evolution(tissue, free, np.array([[0, 0, 1, 1], [step, 0, 1, 1.0]]))
-        self._b1_row = 1 + free.index("b1") if "b1" in free else 0
-        angle = nodes.angles[..., None, None] * np.abs(pulse.envelope)[:, None]
-        angle = angle * tissue.values("b1")
-        self._rotations = np.stack([angle, np.cos(angle), np.sin(angle)], axis=3)
-
-    def maps(self, depth: float) -> Real:
-        """(piece, parity, NODES, row, 6, voxel), from the first rotation to the last."""
-        pulse = self._pulse
-        # The frame follows the RF axis, which the slice gradient turns as seen by these spins.
-        axis = np.angle(pulse.envelope)
-        if depth:
-            axis = axis + 2 * np.pi * pulse.time_bandwidth * depth * pulse.times / pulse.duration
-        turns = np.exp(-1j * np.diff(axis, prepend=0, append=0))
-        _, rows, _, voxels = self._evolution.shape
-        maps = np.empty((len(self._rotations), 2, NODES, rows, 6, voxels))
-        _step_through(self._rotations, self._evolution, turns, self._b1_row, maps)
-        return maps
-
-
-# For the start vectors x, y, z and 0: the parity and entry that each component of the end fills.
-_PARITY = np.array([[0, 0, 1], [0, 0, 1], [1, 1, 0], [1, 1, 0]])
-_ENTRY = np.array([[0, 2, 2], [1, 3, 3], [0, 1, 4], [4, 5, 5]])
+    The four columns are those of A, and b. `tissue` must fill whole groups.
+    """
+    step = pulse.duration / pulse.envelope.size
+    evolution = free_evolution(tissue, free, np.array([[0, 0, 1, 1], [step, 0, 1, 1.0]]))
+    angle = nodes.angles[..., None, None] * np.abs(pulse.envelope)[:, None] * tissue.values("b1")
+    rotations = np.stack([angle, np.cos(angle), np.sin(angle)], axis=3)
+    # The frame follows the RF axis, which the slice gradient turns as seen by each sub-slice.
+    twist = 2 * np.pi * pulse.time_bandwidth * pulse.times / (pulse.duration or 1)
+    axis = np.angle(pulse.envelope) + np.outer(depths, twist)
+    turns = np.exp(-1j * np.diff(axis, prepend=0, append=0))
+    # Always in double precision: a step relaxes so little that single would round it badly.
+    groups, rows = len(tissue) // simd.lanes(float), 1 + len(free)
+    maps = simd.zeros((groups, depths.size, len(nodes.angles), rows, 4, 3, NODES), float)
+    _step_through(
+        simd.grouped(rotations, float),
+        simd.grouped(evolution, float),
+        turns,
+        1 + free.index("b1") if "b1" in free else 0,
+        simd.zeros((4 * rows, 3), float),
+        maps,
+    )
+    return simd.grouped(np.moveaxis(maps, 0, -2).reshape(*maps.shape[1:-1], -1), dtype)
 
 
 @kernel
 def _step_through(
-    rotations: Real, evolution: Real, turns: Complex, b1_row: int, maps: Real
+    rotations: Real, evolution: Real, turns: Complex, b1_row: int, state: Real, maps: Real
 ) -> None:
-    pieces, _, steps, _, voxels = rotations.shape
-    rows = evolution.shape[1]
-    for piece in range(pieces):
-        for node in range(NODES):
-            for start in range(4):
-                state = np.zeros((rows, 3, voxels))
-                if start < 3:
-                    state[0, start] = 1.0
-                for step in range(steps):
-                    evolve(state, evolution[min(step, 1)], turns[step], 1.0 * (start == 3))
-                    _rotate(state, rotations[piece, node, step], b1_row)
-                evolve(state, evolution[0], complex(turns[steps]), 0.0)
-                for row in range(rows):
-                    for axis in range(3):
-                        entry = maps[piece, _PARITY[start, axis], node, row, _ENTRY[start, axis]]
-                        for v in range(voxels):
-                            entry[v] = state[row, axis, v]
+    groups, depths, pieces, rows = maps.shape[:4]
+    for group, depth, piece, node in np.ndindex(groups, depths, pieces, NODES):
+        table, rotation = evolution[group], rotations[group, piece, node]
+        for at, axis in np.ndindex(4 * rows, 3):
+            store(state, (at, axis), 1.0 if at == axis else 0.0)
+        for step in range(turns.shape[1]):
+            last = step == len(rotation)  # only returns to the first frame
+            interval, turn = int(step > 0 and not last), turns[depth, step]
+            value = evolution_at(table, interval, 0, turn)
+            angle, cosine, sine = triple_at(rotation, 0 if last else step)
+            if last:
+                angle, cosine, sine = angle * 0, cosine * 0 + 1, sine * 0
+            for column in range(4):
+                equilibrium, before = 1.0 * (column == 3), triple_at(state, column)
+                x, y, z = evolved(value, before, equilibrium)
+                y, z = cosine * y + sine * z, cosine * z - sine * y
+                put_triple(state, column, (x, y, z))
+                for row in range(1, rows):
+                    own = evolved(value, triple_at(state, 4 * row + column), 0.0)
+                    slope = evolution_at(table, interval, row, turn)
+                    dx, dy, dz = added(own, evolved(slope, before, equilibrium))
+                    more = angle * (1.0 * (row == b1_row))
+                    dy, dz = cosine * dy + sine * dz + more * z, cosine * dz - sine * dy - more * y
+                    put_triple(state, 4 * row + column, (dx, dy, dz))
+        for at, axis in np.ndindex(4 * rows, 3):
+            index = (group, depth, piece, at // 4, at % 4, axis, node)
+            store(maps, index, load(state, (at, axis)))
 
 
-@kernel
-def _rotate(state: Real, rotation: Real, b1_row: int) -> None:
-    """Turn z towards y. `rotation` is (3, voxel): the angle, its cosine and its sine."""
-    for row in range(state.shape[0]):
-        for v in range(state.shape[2]):
-            y, z = state[row, 1, v], state[row, 2, v]
-            state[row, 1, v] = rotation[1, v] * y + rotation[2, v] * z
-            state[row, 2, v] = rotation[1, v] * z - rotation[2, v] * y
-    if b1_row:
-        for v in range(state.shape[2]):
-            state[b1_row, 1, v] += rotation[0, v] * state[0, 2, v]
-            state[b1_row, 2, v] -= rotation[0, v] * state[0, 1, v]
+Affine = tuple[Triple, Triple, Triple, Triple]
+"""The columns of A, and b."""
 
 
-@kernel
-def interpolate(maps: Real, weights: Real, out: Real) -> None:
-    """One pulse's map `out` (parity, row, 6, voxel) from one piece of `maps`."""
-    for parity in range(2):
-        known, weight = maps[parity].reshape(NODES, -1), weights[parity]
-        w0, w1, w2, w3, w4, w5 = weight[0], weight[1], weight[2], weight[3], weight[4], weight[5]
-        entries = out[parity].reshape(-1)
-        for i in range(entries.size):
-            entries[i] = (
-                (w0 * known[0, i] + w1 * known[1, i] + w2 * known[2, i])
-                + (w3 * known[3, i] + w4 * known[4, i] + w5 * known[5, i])
-            )  # fmt: skip
+@inlined
+def pulse_at(maps: Real, piece: int, row: int, weights: Real, n: int) -> Affine:
+    """Pulse n's map, from `maps` (piece, row, column, 3, NODES, lane)."""
+    return (
+        _column(maps, piece, row, 0, weights, n),
+        _column(maps, piece, row, 1, weights, n),
+        _column(maps, piece, row, 2, weights, n),
+        _column(maps, piece, row, 3, weights, n),
+    )
+
+
+@inlined
+def _column(maps: Real, piece: int, row: int, column: int, weights: Real, n: int) -> Triple:
+    """Entries that link transverse with longitudinal magnetisation are the odd ones."""
+    x = y = z = simd.filled(maps, 0)
+    odd = column // 2
+    for node in range(NODES):
+        x += weights[n, odd, node] * load(maps, (piece, row, column, 0, node))
+        y += weights[n, odd, node] * load(maps, (piece, row, column, 1, node))
+        z += weights[n, 1 - odd, node] * load(maps, (piece, row, column, 2, node))
+    return x, y, z
+
+
+@inlined
+def product(a: Affine, m: Triple) -> Triple:
+    """A m"""
+    return (
+        a[0][0] * m[0] + a[1][0] * m[1] + a[2][0] * m[2],
+        a[0][1] * m[0] + a[1][1] * m[1] + a[2][1] * m[2],
+        a[0][2] * m[0] + a[1][2] * m[1] + a[2][2] * m[2],
+    )

@@ -11,8 +11,9 @@ Arrays carry a `row` axis: the value first, then its derivative for each free pa
 import numpy as np
 
 from mrstat.arrays import Complex, Real
-from mrstat.parallel import kernel
+from mrstat.parallel import inlined
 from mrstat.physics.tissue import Parameter, Tissue
+from mrstat.simd import Vector, load, store
 
 
 def transverse_decay(tissue: Tissue, free: tuple[Parameter, ...], times: Real) -> Complex:
@@ -41,27 +42,44 @@ def free_evolution(tissue: Tissue, free: tuple[Parameter, ...], intervals: Real)
     return evolution
 
 
-@kernel
-def evolve(state: Real, evolution: Real, turn: complex, equilibrium: float) -> None:
-    """Advance `state` (row, 3, voxel) by `evolution` (row, 4, voxel); multiply Mxy by `turn`."""
-    cosine, sine = turn.real, turn.imag
-    # Derivatives go first, because they need the value from before the step.
-    for row in range(1, state.shape[0]):
-        for v in range(state.shape[2]):
-            a, b = evolution[0, 0, v], evolution[0, 1, v]
-            da, db = evolution[row, 0, v], evolution[row, 1, v]
-            dx, dy = state[row, 0, v], state[row, 1, v]
-            x = a * dx - b * dy + da * state[0, 0, v] - db * state[0, 1, v]
-            y = b * dx + a * dy + db * state[0, 0, v] + da * state[0, 1, v]
-            state[row, 0, v], state[row, 1, v] = cosine * x - sine * y, sine * x + cosine * y
-        for v in range(state.shape[2]):
-            state[row, 2, v] = (
-                evolution[0, 2, v] * state[row, 2, v]
-                + evolution[row, 2, v] * state[0, 2, v]
-                + evolution[row, 3, v] * equilibrium
-            )
-    for v in range(state.shape[2]):
-        a, b = evolution[0, 0, v], evolution[0, 1, v]
-        x, y = a * state[0, 0, v] - b * state[0, 1, v], b * state[0, 0, v] + a * state[0, 1, v]
-        state[0, 0, v], state[0, 1, v] = cosine * x - sine * y, sine * x + cosine * y
-        state[0, 2, v] = evolution[0, 2, v] * state[0, 2, v] + evolution[0, 3, v] * equilibrium
+Triple = tuple[Vector, Vector, Vector]
+Evolution = tuple[Vector, Vector, Vector, Vector]
+
+
+@inlined
+def evolution_at(table: Real, interval: int, row: int, turn: complex) -> Evolution:
+    """From `table` (interval, row, 4, lane), with a multiplied by `turn`."""
+    re, im = load(table, (interval, row, 0)), load(table, (interval, row, 1))
+    return (
+        re * turn.real - im * turn.imag,
+        re * turn.imag + im * turn.real,
+        load(table, (interval, row, 2)),
+        load(table, (interval, row, 3)),
+    )
+
+
+@inlined
+def evolved(by: Evolution, m: Triple, equilibrium: float) -> Triple:
+    return (
+        by[0] * m[0] - by[1] * m[1],
+        by[1] * m[0] + by[0] * m[1],
+        by[2] * m[2] + by[3] * equilibrium,
+    )
+
+
+@inlined
+def added(left: Triple, right: Triple) -> Triple:
+    return left[0] + right[0], left[1] + right[1], left[2] + right[2]
+
+
+@inlined
+def triple_at(state: Real, row: int) -> Triple:
+    """From `state` (row, 3, lane)."""
+    return load(state, (row, 0)), load(state, (row, 1)), load(state, (row, 2))
+
+
+@inlined
+def put_triple(state: Real, row: int, m: Triple) -> None:
+    store(state, (row, 0), m[0])
+    store(state, (row, 1), m[1])
+    store(state, (row, 2), m[2])

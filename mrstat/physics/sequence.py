@@ -38,6 +38,7 @@ class Pulse:
         duration: float,
         time_bandwidth: float = 2.0,
         shape: Literal["gaussian", "sinc"] = "gaussian",
+        steps: int = 0,
     ) -> Self:
         """A Gaussian whose spectrum's half-maximum width is the bandwidth, or a Hann sinc."""
         if not 0 < duration < 1 or not 0 < time_bandwidth <= MAX_TIME_BANDWIDTH:
@@ -46,7 +47,7 @@ class Pulse:
                 f"{time_bandwidth:g} is out of range. Give a duration between 0 and 1000 ms and "
                 f"a product between 0 and {MAX_TIME_BANDWIDTH}."
             )
-        steps = time_steps(time_bandwidth)
+        steps = steps or time_steps(time_bandwidth)
         time = (np.arange(steps) + 0.5) / steps - 0.5
         if shape == "gaussian":
             envelope = np.exp(-((np.pi * time_bandwidth * time) ** 2) / (4 * np.log(2)))
@@ -77,6 +78,25 @@ class Preparation:
     """-1 is an ideal inversion, 0 a saturation, 1 a spoiler gradient."""
 
 
+@dataclass(frozen=True)
+class Spoiler:
+    """The gradient that is left unbalanced in every repetition. Only diffusion feels its size."""
+
+    moment: float = 0.0
+    """Cycles per metre."""
+    diffusivity: float = 0.0
+    """m^2/s"""
+    mean: float = 0.25
+    """Over a repetition, of the moment so far as a share of the whole."""
+    mean_square: float = 1 / 6
+    """The defaults are for a steady gradient through the second half."""
+
+    @property
+    def damping_rate(self) -> float:
+        """1/s for the first order."""
+        return self.diffusivity * (2 * np.pi * self.moment) ** 2
+
+
 @dataclass(frozen=True, eq=False)
 class Sequence:
     """A train of pulses that starts from equilibrium. Make one with `Sequence.of`."""
@@ -93,6 +113,8 @@ class Sequence:
     """(pulse,) whether a readout follows the pulse."""
     pulse: Pulse = field(default_factory=Pulse)
     preparations: tuple[Preparation, ...] = ()
+    spoiler: Spoiler | None = None
+    """None: the gradients are balanced."""
 
     @classmethod
     def of(
@@ -105,11 +127,13 @@ class Sequence:
         ti: float | None = None,
         inversion_efficiency: float = 1.0,
         pulse: Pulse | None = None,
+        spoiled: bool = False,
     ) -> Self:
-        """A balanced train with a readout after every pulse.
+        """A balanced or gradient-`spoiled` train with a readout after every pulse.
 
         `flip` (rad) has one entry per pulse; `tr`, `te` (s) and `phase` (rad) have one, or one
-        per pulse. The phase alternates by default. `ti` (s) puts an inversion before the train.
+        per pulse. By default the phase alternates if balanced, and is 0 if spoiled. `ti` (s) puts
+        an inversion before the train.
         """
         flips = np.atleast_1d(np.asarray(flip, float))
 
@@ -122,14 +146,17 @@ class Sequence:
                 )
             return np.broadcast_to(array, flips.size).copy()
 
+        if phase is None:
+            phase = 0 if spoiled else np.pi * (np.arange(flips.size) % 2)
         return cls(
             flips,
-            per_pulse("RF phase", np.pi * (np.arange(flips.size) % 2) if phase is None else phase),
+            per_pulse("RF phase", phase),
             per_pulse("TR", tr),
             per_pulse("TE", te),
             np.ones(flips.size, bool),
             pulse or Pulse(),
             () if ti is None else (Preparation(0, ti, -inversion_efficiency),),
+            Spoiler() if spoiled else None,
         )
 
     def __post_init__(self) -> None:
@@ -189,7 +216,8 @@ class Sequence:
     def starts_with(self, other: "Sequence") -> bool:
         """Whether `other` plays the first pulses of this sequence, whichever it samples."""
         mine = self.first(len(other))
-        return mine.preparations == other.preparations and all(
+        events = (mine.preparations, mine.spoiler) == (other.preparations, other.spoiler)
+        return events and all(
             np.array_equal(getattr(left, name), getattr(right, name))
             for left, right, names in (
                 (mine, other, ("flip", "phase", "tr", "te")),

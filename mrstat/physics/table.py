@@ -5,7 +5,9 @@
 Trains are simulated on a Chebyshev grid in the tissue coordinates theta. U holds their leading
 singular vectors, with real and imaginary parts stacked so that c is real. The polynomial for c is
 then resampled as a cubic spline, which costs 4 terms per axis to evaluate instead of about 16.
-The grid grows until the table matches direct simulation at points between its nodes.
+The grid grows until the table matches direct simulation at points between its nodes. Growth is
+limited: after an abrupt change of flip angle, fluid rings for seconds at a rate that depends on B1,
+and no affordable grid follows that over the whole range. `error` then says so.
 """
 
 from collections.abc import Mapping
@@ -17,17 +19,18 @@ from numpy.polynomial import chebyshev
 
 from mrstat.arrays import Boolean, Complex, Real
 from mrstat.parallel import blocks, threaded_each
-from mrstat.physics.echoes import Simulator, simulate_echoes
+from mrstat.physics.echoes import BLOCK, Simulator, simulate_echoes
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.spline import Spline
 from mrstat.physics.tissue import PARAMETERS, Parameter, Tissue
 
 Ranges: TypeAlias = Mapping[Parameter, tuple[float, float]]
 
-TOLERANCE = 2e-4  # RMS error over the RMS echo, for tissue with T2 <= T1
+TOLERANCE = 2e-4  # RMS error over the RMS echo
 _NODES_PER_UNIT = (3.0, 2.5, 7.5)  # of log T1, log T2 and log B1
 _NODES_PER_CYCLE = 24  # of B0 phase in one TR
 _MAX_ECHOES = 1.5e8  # nodes x readouts; bounds the memory that building takes
+_MAX_GROWTH = 2.2
 _MAX_RANK = 120
 _RANK_STEP = 4  # whole vector registers in the kernels that use the table
 
@@ -51,16 +54,19 @@ class SignalTable:
         width = box[:, 1] - box[:, 0]
         counts = np.where(width > 0, np.maximum(np.ceil(width * density), 4), 1).astype(int)
         probes = Tissue(box[:, :1] + width[:, None] * np.random.default_rng(0).random((4, 64)))
-        probes = probes[_weights(probes) == _weights(probes).max()]
-        expected = simulate_echoes(sequence, probes)[:, 0]
+        weights, most = _weights(probes)[:, None], _MAX_GROWTH * counts.prod()
+        expected = simulate_echoes(sequence, probes, dtype=np.float32)[:, 0]
         while True:
             basis, polynomial, truncation = _decompose(sequence, box, counts)
             spline = Spline.from_chebyshev(polynomial, box)
             found = spline.evaluate(probes.coordinates, ())[:, 0] @ basis.T
-            error = float(np.linalg.norm(found - expected) / (np.linalg.norm(expected) or 1))
+            error = float(
+                np.linalg.norm(weights * (found - expected))
+                / (np.linalg.norm(weights * expected) or 1)
+            )
             tails = _tails(polynomial)
             counts = np.where(tails > tails.max() / 3, np.ceil(1.4 * counts), counts).astype(int)
-            can_grow = tails.any() and counts.prod() * len(basis) < _MAX_ECHOES
+            can_grow = tails.any() and counts.prod() < min(most, _MAX_ECHOES / len(basis))
             if error < max(TOLERANCE, 3 * truncation[-1]) or not can_grow:
                 return cls(basis, spline, truncation, error)
 
@@ -93,8 +99,9 @@ def _rank_for(truncation: Real, tolerance: float) -> int:
 
 
 def _weights(tissue: Tissue) -> Real:
-    """(voxel,) No matter has T2 above T1, so such trains may not claim basis functions."""
-    return np.where(tissue.values("t2") <= tissue.values("t1"), 1.0, 0.03)
+    """(voxel,) each train's claim on basis functions. No matter has T2 above T1, and little 1 s."""
+    t2 = tissue.values("t2")
+    return np.where(t2 <= tissue.values("t1"), np.minimum(1, 0.4 / t2), 0.03)
 
 
 def _decompose(sequence: Sequence, box: Real, counts: Real) -> tuple[Complex, Real, Real]:
@@ -102,15 +109,15 @@ def _decompose(sequence: Sequence, box: Real, counts: Real) -> tuple[Complex, Re
     points = [chebyshev.chebpts1(count) for count in counts]
     axes = [low + (high - low) * (x + 1) / 2 for (low, high), x in zip(box, points, strict=True)]
     nodes = Tissue(np.reshape(np.meshgrid(*axes, indexing="ij"), (4, -1)))
-    simulator = Simulator(sequence, nodes, ())
+    simulator = Simulator(sequence, nodes, (), np.float32)
     weights = _weights(nodes).astype(np.float32)[:, None]
-    dtype = np.float32 if simulator.is_real else np.complex64
+    dtype = simulator.dtype
     trains = np.empty((len(nodes), int(sequence.sampled.sum())), dtype)
 
     def fill(block: slice) -> None:
         trains[block] = simulator.echoes(block)[:, 0] * weights[block]
 
-    threaded_each(fill, blocks(len(nodes), 64))
+    threaded_each(fill, blocks(len(nodes), BLOCK))
     vectors, truncation = _leading_vectors(trains.view(np.float32))
     rank = _rank_for(truncation, TOLERANCE / 10)
     vectors = np.ascontiguousarray(vectors[:rank])

@@ -12,3 +12,8 @@ def sine_squared_lobes(lines: int, sweeps: int) -> Real:
     return np.outer(
         np.resize(_PEAKS, sweeps), np.sin(np.pi * np.arange(lines) / lines) ** 2
     ).ravel()
+
+
+def constant_per_sweep(lines: int, sweeps: int) -> Real:
+    """(lines * sweeps,) rad. Needs almost no pulse programming."""
+    return np.repeat(np.resize(_PEAKS, sweeps), lines)

@@ -14,7 +14,7 @@ _MAX_AMPLIFICATION = 300.0
 
 def valley_slopes(sequence: Sequence, per_voxel: tuple[Parameter, ...]) -> Real:
     """(len(per_voxel),) the change of each coordinate that best hides a unit change of log B1."""
-    rows = simulate_echoes(sequence, _TYPICAL, (*per_voxel, "b1"))[0]
+    rows = simulate_echoes(sequence, _TYPICAL, (*per_voxel, "b1"), dtype=np.float32)[0]
     return np.asarray(-np.linalg.lstsq(rows[:-1].T, rows[-1])[0][1:].real)
 
 
@@ -24,7 +24,7 @@ def noise_amplification(sequence: Sequence, trajectory: Trajectory) -> Real:
     An image's k-space lines are independent, so relaxation shows only in how the readouts of one
     line differ from each other. One sweep through k-space tells nothing, whatever the angles.
     """
-    rows = simulate_echoes(sequence, _TYPICAL, ("t1", "t2"))[0].T.astype(complex)
+    rows = simulate_echoes(sequence, _TYPICAL, ("t1", "t2"), dtype=np.float32)[0].T.astype(complex)
     line = trajectory.ky[:, 0] if trajectory.is_lines else np.zeros(len(rows))
     lines, index = np.unique(line, return_inverse=True)
     gram = np.zeros((lines.size, 3, 3), complex)

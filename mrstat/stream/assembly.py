@@ -4,17 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrstat.arrays import Integer
+from mrstat.arrays import Complex, Integer
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.errors import InputError, Warn
 from mrstat.formats import limits
 from mrstat.formats.geometry import Geometry
+from mrstat.formats.layout import extent
 from mrstat.formats.sweeps import pulse_numbers, sweep_numbers
 from mrstat.formats.train import Train
 from mrstat.physics.sequence import MAX_PULSES, Sequence
 from mrstat.stream.messages import KSpace, Protocol, Readout
 
 _MAX_UNDERSAMPLING = 8
+_TICKS = (2.5e-3, 1e-3, 1e-4, 1e-6)  # s; the first is that of Siemens
 
 
 def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) -> KSpace:
@@ -22,7 +24,10 @@ def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) 
     _check_alike(lines)
     ky = np.array([line.ky for line in lines])
     kx = np.arange(first.samples.shape[1]) - first.centre
-    shape = _rows(ky, layout.matrix[0]), _columns(kx)
+    shape = (
+        _rows(ky, layout.matrix[0]),
+        _columns(kx, round(layout.matrix[1] * first.field_of_view / layout.field_of_view[1])),
+    )
     dwell = np.array([line.dwell for line in lines])
     time = (dwell if np.ptp(dwell) else dwell[:1])[:, None] * kx
     sequence = _played(protocol.train, lines, ky, warn)
@@ -34,6 +39,9 @@ def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) 
     samples = np.stack([line.samples for line in lines])
     if not samples.any():
         raise InputError("Every sample of the slice is zero. Check the receiver and the converter.")
+    if protocol.plan:
+        _check_centred(samples, ky, shape[0], protocol.plan.name)
+    _check_clock(lines, sequence, warn)
     geometry = Geometry(
         shape,
         (layout.field_of_view[0] / shape[0], first.field_of_view / shape[1]),
@@ -55,6 +63,9 @@ def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) 
 
 
 def _check_alike(lines: list[Readout]) -> None:
+    first, second = lines[0], lines[min(1, len(lines) - 1)]
+    if first.ky == second.ky and first.placement.counters[1] != second.placement.counters[1]:
+        raise InputError("Multi-echo scans are not supported. Give one readout per pulse.")
     if len({(line.samples.shape, line.centre) for line in lines}) > 1:
         raise InputError(
             "The readouts of one slice differ in their coils, samples or echo position. Flag the "
@@ -62,13 +73,32 @@ def _check_alike(lines: list[Readout]) -> None:
         )
 
 
-def _extent(k: Integer) -> int:
-    """The smallest matrix that holds the positions `k` around 0."""
-    return int(max(np.ptp(k) + 1, 2 * np.abs(k).max()))
+def _check_centred(samples: Complex, ky: Integer, rows: int, name: str) -> None:
+    """Lines that were matched with the wrong part of a sequence file put the peak elsewhere."""
+    peaks = np.abs(samples).max(axis=(1, 2))
+    if peaks[np.abs(ky) <= max(2, rows // 32)].max(initial=0) < 0.5 * peaks.max():
+        raise InputError(
+            f"The raw data does not match {name}: its strongest line would be at ky = "
+            f"{ky[peaks.argmax()]}. Give the sequence file that was played, and the whole scan."
+        )
+
+
+def _check_clock(lines: list[Readout], sequence: Sequence, warn: Warn) -> None:
+    """A wrong TR scales T1 and T2 and leaves no residual. Only time stamps can show it."""
+    stamps = np.array([line.placement.stamp for line in lines])
+    starts = (np.cumsum(sequence.tr) - sequence.tr)[sequence.sampled]
+    if stamps[-1] - stamps[0] < max(100, len(lines) / 2) or np.any(np.diff(stamps) < 0):
+        return  # no clock, one of seconds, or midnight
+    tick = (starts[-1] - starts[0]) / (stamps[-1] - stamps[0])
+    if not np.isclose(tick, _TICKS, rtol=0.02).any():
+        warn(
+            f"The readouts' time stamps do not fit the sequence: at 2.5 ms a tick, its TR is "
+            f"{_TICKS[0] / tick:.2f} times that given. If so, T1 and T2 are wrong by that factor."
+        )
 
 
 def _rows(ky: Integer, announced: int) -> int:
-    if _extent(ky) > announced + 2 or np.ptp(ky) >= announced:
+    if extent(ky) > announced + 2 or np.ptp(ky) >= announced:
         raise InputError(
             f"The lines run from ky = {ky.min()} to {ky.max()}, outside the header's matrix of "
             f"{announced}. Correct the matrix size or the centre in encodingLimits."
@@ -83,14 +113,18 @@ def _rows(ky: Integer, announced: int) -> int:
     return announced
 
 
-def _columns(kx: Integer) -> int:
+def _columns(kx: Integer, announced: int) -> int:
     """The samples decide this, because converters' matrix sizes can disagree with them."""
-    if not 2 <= _extent(kx) <= 2 * limits.MATRIX:
+    if not 2 <= extent(kx) <= 2 * limits.MATRIX:
         raise InputError(
-            f"The readouts need a matrix of {_extent(kx)} along read, and the limit is "
+            f"The readouts need a matrix of {extent(kx)} along read, and the limit is "
             f"{2 * limits.MATRIX}. Check their samples and center_sample."
         )
-    return _extent(kx)
+    return (
+        announced
+        if extent(kx) != kx.size and abs(announced - extent(kx)) <= 2 and announced > kx.size
+        else extent(kx)
+    )
 
 
 def _played(train: Train, lines: list[Readout], ky: Integer, warn: Warn) -> Sequence:

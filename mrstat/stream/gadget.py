@@ -24,10 +24,13 @@ Progress = Callable[[str, int, int], None]
 class Options:
     """What the user knows about the scan beyond its raw data."""
 
-    sequence: Sequence | None = None
+    sequence: Sequence | Path | None = None
+    """A path is a Pulseq file, a table, or a folder of them."""
     b1: str = "fit"
 
     def __post_init__(self) -> None:
+        if isinstance(self.sequence, Path) and not self.sequence.exists():
+            raise InputError(f"The sequence {self.sequence} does not exist. Check the path.")
         if self.b1 not in ("fit", "nominal"):
             raise InputError(f"--b1 is {self.b1!r}. Use fit or nominal.")
 

@@ -12,6 +12,7 @@ from mrstat.encoding.voxels import Voxels
 from mrstat.formats.geometry import Geometry
 from mrstat.formats.header import Header
 from mrstat.formats.layout import Layout
+from mrstat.formats.plan import Plan
 from mrstat.formats.train import Train
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.tissue import Tissue
@@ -24,6 +25,8 @@ class Protocol:
     header: Header
     layout: Layout
     train: Train
+    plan: Plan | None = None
+    """If there is a Pulseq file."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,6 +50,8 @@ class Placement:
     """(3, 3) read, phase and slice, as rows."""
     counters: tuple[int, ...]
     """The average, contrast, phase, repetition and set."""
+    stamp: int = 0
+    """The scanner's clock, in its own ticks."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

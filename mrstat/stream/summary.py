@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mrstat.arrays import Real
-from mrstat.physics.sequence import Sequence
+from mrstat.physics.sequence import Sequence, Spoiler
 from mrstat.stream.gadget import Run
 from mrstat.stream.messages import KSpace
 
@@ -38,9 +38,11 @@ def slice_record(run: Run, kspace: KSpace) -> dict[str, Any]:
 
 
 def _sequence_record(sequence: Sequence) -> dict[str, Any]:
-    pulse = sequence.pulse
+    pulse, spoiler = sequence.pulse, sequence.spoiler or Spoiler()
     return {
-        "type": "balanced",
+        "type": "spoiled" if sequence.spoiler else "balanced",
+        "spoiler_cycles_per_mm": spoiler.moment / 1e3,
+        "diffusivity_um2_ms": spoiler.diffusivity * 1e9,
         "pulses": len(sequence),
         "duration_s": round(sequence.duration, 6),
         "rf_shape": pulse.shape,

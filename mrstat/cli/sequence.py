@@ -1,0 +1,107 @@
+"""`mrstat sequence`."""
+
+import math
+import re
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mrstat.arrays import Real
+from mrstat.cli.console import logger
+from mrstat.errors import InputError
+from mrstat.formats import limits
+from mrstat.formats.pulseq.writer import Design, write_pulseq
+from mrstat.formats.results import result_file
+from mrstat.formats.table import read_table
+from mrstat.physics.sequence import MAX_PULSES
+from mrstat.physics.trains import constant_per_sweep, sine_squared_lobes
+
+
+def run(arguments: Namespace) -> None:
+    _check(arguments)
+    design, path = _design(arguments), arguments.output
+    if path.suffix != ".seq":
+        raise InputError(f"{path} must end in .seq, as scanners expect. Rename it.")
+    picture = path.with_suffix(".png")
+    with (
+        result_file(path, arguments.overwrite) as sequence_file,
+        result_file(picture, arguments.overwrite) as picture_file,
+    ):
+        written = write_pulseq(design, sequence_file, re.sub(r"[^A-Za-z0-9_.-]", "_", path.stem))
+        _draw(picture_file, design, written.tr)
+    print(f"Scan time: {written.duration:.1f} s, with TR {written.tr.mean() * 1e3:.2f} ms.")
+    print(f"Sequence: {path}\nTrain:    {picture}")
+
+
+def _check(arguments: Namespace) -> None:
+    ranges = {
+        "matrix": (8, limits.MATRIX),
+        "fov": (10, 1000),
+        "thickness": (0.1, 100),
+        "slices": (1, 256),
+        "slice_gap": (0, 100),
+        "recovery": (0, 600),
+        "kspaces": (1, 256),
+        "tr": (1, 1000),
+        "te": (0.1, 1000),
+        "ti": (1, 10000),
+        "max_gradient": (1, 1000),
+        "max_slew": (1, 10000),
+    }
+    for name, (low, high) in ranges.items():
+        values = np.ravel(getattr(arguments, name) if getattr(arguments, name) is not None else low)
+        if values.size > 2 or not all(low <= value <= high for value in values):
+            raise InputError(f"--{name.replace('_', '-')} must be {low} to {high}.")
+
+
+def _design(arguments: Namespace) -> Design:
+    lines, columns = arguments.matrix[-1], arguments.matrix[0]
+    shapes = {"lobes": sine_squared_lobes, "constant": constant_per_sweep}
+    if arguments.train in shapes:
+        table = {"flip": shapes[arguments.train](lines, arguments.kspaces)}
+    else:
+        table = read_table(Path(arguments.train), logger.warning)
+        if table["flip"].size < lines:
+            table = {name: np.repeat(values, lines) for name, values in table.items()}
+    if table["flip"].size > MAX_PULSES or not np.abs(table["flip"]).max() < math.pi:
+        raise InputError(
+            f"The train must have at most {MAX_PULSES} pulses, each below 180 degrees."
+        )
+    for name in ("tr", "te"):
+        if getattr(arguments, name):
+            table[name] = np.array([getattr(arguments, name) / 1e3])
+    width = arguments.fov[0] / 1e3
+    return Design(
+        flip=table["flip"],
+        phase=table.get("phase"),
+        tr=table.get("tr"),
+        te=table.get("te"),
+        ti=arguments.ti / 1e3,
+        spoiled=arguments.type == "spoiled",
+        matrix=(lines, columns),
+        field_of_view=(
+            arguments.fov[1] / 1e3 if arguments.fov[1:] else width * lines / columns,
+            width,
+        ),
+        thickness=arguments.thickness / 1e3,
+        slices=arguments.slices,
+        slice_gap=arguments.slice_gap / 1e3,
+        recovery=arguments.recovery,
+        max_gradient=arguments.max_gradient / 1e3,
+        max_slew=arguments.max_slew,
+    )
+
+
+def _draw(path: Path, design: Design, tr: Real) -> None:
+    figure = Figure((9, 4.5), layout="constrained")
+    flips, lines = figure.subplots(2, sharex=True, height_ratios=(2, 1))
+    time, rows = design.ti + np.cumsum(tr) - tr, design.matrix[0]
+    flips.plot(time, np.degrees(design.flip))
+    flips.set(
+        ylabel="Flip angle (degrees)", title="Spoiled train" if design.spoiled else "Balanced train"
+    )
+    lines.plot(time, np.arange(tr.size) % rows - rows // 2, ".", markersize=2)
+    lines.set(xlabel="Time from the inversion (s)", ylabel="ky")
+    figure.savefig(path, dpi=110)

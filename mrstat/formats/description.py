@@ -1,0 +1,43 @@
+"""What is known of a scan before its readouts: from its header, or a sequence file, which wins."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from mrstat.errors import InputError, Warn
+from mrstat.formats import limits
+from mrstat.formats.header import Header
+from mrstat.formats.layout import Layout
+from mrstat.formats.plan import Plan
+from mrstat.formats.pulseq.events import is_pulseq
+from mrstat.formats.pulseq.reader import read_pulseq
+from mrstat.formats.sequence_folder import matching_sequence
+from mrstat.formats.table import read_table
+from mrstat.formats.text import read_text
+from mrstat.formats.train import Train
+from mrstat.physics.sequence import Sequence
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    layout: Layout
+    train: Train
+    plan: Plan | None = None
+    source: str = "header"
+
+
+def describe(header: Header, given: Sequence | Path | None, warn: Warn) -> Description:
+    if isinstance(given, Path) and given.is_dir():
+        if (given := matching_sequence(given, header)) is None:
+            warn("No file in the folder of sequences fits this scan, so its header is used.")
+    if isinstance(given, Path) and is_pulseq(read_text(given, limits.SEQUENCE_BYTES)):
+        plan = read_pulseq(given, warn)
+        return Description(plan.layout, Train(plan.sequence), plan, given.name)
+    path = header.text("encoding/trajectory").lower()
+    if path not in ("", "cartesian"):
+        raise InputError(f"The trajectory {path[:40]!r} is not supported. Give a Cartesian scan.")
+    layout = Layout.from_header(header, warn)
+    if isinstance(given, Sequence):
+        return Description(layout, Train(given), source="arrays")
+    table = read_table(given, warn) if given else {}
+    train = Train.from_header(header, layout.matrix[0], warn, table)
+    return Description(layout, train, source=given.name if given else "header")

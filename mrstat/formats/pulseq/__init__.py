@@ -1,0 +1,1 @@
+"""Pulseq sequence files, read and written with PyPulseq."""

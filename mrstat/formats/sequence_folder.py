@@ -1,0 +1,39 @@
+"""Picks a scan's sequence file from a folder."""
+
+import re
+from pathlib import Path
+
+from mrstat.errors import InputError
+from mrstat.formats import limits
+from mrstat.formats.header import Header
+from mrstat.formats.text import read_text
+
+_SUFFIXES = (".seq", ".csv", ".tsv", ".txt")
+
+
+def matching_sequence(folder: Path, header: Header) -> Path | None:
+    """By the Pulseq signature anywhere in the header, or else by the protocol's name.
+
+    That is compared with each file's name and Name definition, and never made into a path.
+    """
+    protocol = header.text("measurementInformation/protocolName").casefold()
+    signed, named = [], []
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() not in _SUFFIXES or path.name.startswith(".") or not path.is_file():
+            continue
+        try:
+            text = read_text(path, limits.SEQUENCE_BYTES)
+        except InputError:
+            text = ""
+        signature = re.search(r"^Hash +([0-9a-f]{32,})", text, re.MULTILINE)
+        if signature and signature[1].encode() in header.xml.lower():
+            signed.append(path)
+        names = [path.stem, path.name, *re.findall(r"^Name +(.*\S)", text, re.MULTILINE)]
+        if protocol in (name.casefold() for name in names):
+            named.append(path)
+    if not signed and len(named) > 1:
+        raise InputError(
+            f"The protocol's name fits {' and '.join(path.name for path in named)}. Remove all but "
+            "one from the folder of sequences."
+        )
+    return next(iter(signed or named), None)

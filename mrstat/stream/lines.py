@@ -1,0 +1,146 @@
+"""Acquisitions into readouts. A converter's habits end here."""
+
+import ismrmrd
+import numpy as np
+from ismrmrd import Acquisition
+
+from mrstat.arrays import Complex, Real
+from mrstat.errors import InputError, Warn
+from mrstat.formats.lines import is_noise, uses_pulse
+from mrstat.stream.messages import Noise, Placement, Protocol, Readout
+
+_SAME_PLACE = 1e-4  # m
+
+
+class LineReader:
+    """Takes each line's place in k-space from its own counters."""
+
+    def __init__(self, protocol: Protocol, warn: Warn) -> None:
+        self.protocol, self._warn = protocol, warn
+        self.readouts = 0
+        self._number = self._dummies = self._skipped = 0
+        self._counter: int | None = None
+        self._partition: int | None = None
+        self._geometry: dict[bytes, tuple[Real, Real]] = {}
+        self._positions: list[Real] = []
+        vendor = protocol.header.text("acquisitionSystemInformation/systemVendor")
+        self._conjugate = "siemens" in vendor.lower()
+
+    def read(self, line: Acquisition) -> list[Noise | Readout]:
+        self._number += 1
+        if is_noise(line):
+            return [self._noise(line)]
+        self._count(line)
+        if not uses_pulse(line):
+            return []
+        if line.is_flag_set(ismrmrd.ACQ_IS_DUMMYSCAN_DATA):
+            self._dummies += 1
+            return []
+        readout = self._readout(line)
+        self.readouts += 1
+        self._dummies = self._skipped = 0
+        return [readout]
+
+    def end(self) -> None:
+        if not self.readouts:
+            raise InputError(
+                "The scan has no imaging readouts. If it is only the noise scan or an adjustment, "
+                "convert the other measurement."
+            )
+
+    def _count(self, line: Acquisition) -> None:
+        if self._counter is not None:
+            self._skipped += max(0, line.scan_counter - self._counter - 1)
+        self._counter = line.scan_counter
+
+    def _noise(self, line: Acquisition) -> Noise:
+        return Noise(samples=self._samples(line), dwell=self._dwell(line))
+
+    def _readout(self, line: Acquisition) -> Readout:
+        layout, index = self.protocol.layout, line.idx
+        if self._partition not in (None, index.kspace_encode_step_2):
+            raise InputError("3D encoding is not supported. Give a 2D or multi-slice scan.")
+        self._partition = index.kspace_encode_step_2
+        samples, centre = self._samples(line), line.center_sample - line.discard_pre
+        dwell, count = self._dwell(line), samples.shape[1]
+        if not dwell:
+            self._warn("The readouts have no dwell time. Decay during them is left out.")
+        if not 0 < centre < count:
+            self._warn("The readouts have no center_sample. The middle one is assumed.")
+            centre = count // 2
+        if line.is_flag_set(ismrmrd.ACQ_IS_REVERSE):
+            samples, dwell = samples[:, ::-1], -dwell
+            # Converters count center_sample from either end. An early echo comes late in kx.
+            centre = centre if centre == count // 2 else count - 1 - centre
+        return Readout(
+            samples=samples,
+            ky=index.kspace_encode_step_1 - layout.centre_line,
+            centre=centre,
+            field_of_view=layout.field_of_view[1],
+            dwell=dwell,
+            placement=self._placement(line),
+            dummies_before=self._dummies,
+            skipped_before=self._skipped,
+        )
+
+    def _samples(self, line: Acquisition, discard: bool = True) -> Complex:
+        """(coil, sample) in the signal model's Fourier sign."""
+        stop = max(0, line.number_of_samples - line.discard_post)
+        samples: Complex = line.data[:, line.discard_pre : stop] if discard else line.data
+        if not samples.size:
+            raise InputError(f"Acquisition {self._number} has no samples. Convert the scan again.")
+        if not np.isfinite(samples).all():
+            raise InputError(
+                f"Acquisition {self._number} has samples that are not finite (NaN or infinity). "
+                "Convert the scan again."
+            )
+        return samples.conj() if self._conjugate else samples
+
+    def _dwell(self, line: Acquisition) -> float:
+        if not 0 <= line.sample_time_us < 1e5:
+            raise InputError(
+                f"Acquisition {self._number} has a dwell time of {line.sample_time_us:g} us. "
+                "Correct sample_time_us."
+            )
+        return float(line.sample_time_us) / 1e6
+
+    def _placement(self, line: Acquisition) -> Placement:
+        vectors = line.position, line.read_dir, line.phase_dir, line.slice_dir
+        if (key := b"".join(map(bytes, vectors))) not in self._geometry:
+            given = np.array([vector[:] for vector in vectors])
+            if not np.isfinite(given).all():
+                raise InputError(
+                    f"The position or orientation of acquisition {self._number} is not finite. "
+                    "Convert the scan again."
+                )
+            self._geometry = {key: (given[0] / 1e3, self._orthonormal(given[1:]))}
+        (position, directions), index = self._geometry[key], line.idx
+        return Placement(
+            slice=index.slice or self._slice_at(position @ directions[2]),
+            position=position,
+            directions=directions,
+            counters=(index.average, index.contrast, index.phase, index.repetition, index.set),
+            stamp=line.acquisition_time_stamp,
+        )
+
+    def _slice_at(self, depth: Real) -> int:
+        """Where every slice is counted as 0, their positions tell them apart."""
+        for number, known in enumerate(self._positions):
+            if abs(known - depth) < max(_SAME_PLACE, self.protocol.layout.thickness / 2):
+                return number
+        if self._positions:
+            self._warn("The slice counter stands still. Slices are told apart by their positions.")
+        self._positions.append(depth)
+        return len(self._positions) - 1
+
+    def _orthonormal(self, directions: Real) -> Real:
+        if not np.allclose(directions[:2] @ directions[:2].T, np.eye(2), atol=0.02):
+            self._warn(
+                "The readouts have no valid orientation. A transverse slice is assumed, so left, "
+                "right, anterior and posterior cannot be trusted."
+            )
+            return np.eye(3)
+        left, _, right = np.linalg.svd(directions[:2], full_matrices=False)
+        read, phase = left @ right
+        normal = np.cross(read, phase)
+        return np.array([read, phase, -normal if normal @ directions[2] < 0 else normal])
