@@ -40,7 +40,7 @@ class Compress(Gadget):
         modes = range(self.modes, self.modes + 1)
         if not self.modes:
             skip = trajectory.line_spacing(rows)
-            least = 1 if skip == 1 else min(skip + 2, _MOST_MODES)
+            least = min(skip + 2, _MOST_MODES)
             modes = range(least, _MOST_MODES + 1)
         whole_lines = trajectory.is_cartesian and trajectory.shape[1] == columns
         compress = compress_columns if self.per_column and whole_lines else compress_slice

@@ -8,16 +8,19 @@ import numpy as np
 from mrstat.encoding.fast import FastModel
 from mrstat.encoding.voxels import Voxels
 from mrstat.errors import InputError
-from mrstat.physics.table import Ranges, SignalTable
+from mrstat.physics.sequence import Sequence
+from mrstat.physics.table import Ranges
 from mrstat.physics.tissue import LIMITS, Tissue
 from mrstat.solver import coils
 from mrstat.solver.density import least_squares_density
-from mrstat.solver.identifiability import determines_relaxation
+from mrstat.solver.identifiability import determines
 from mrstat.solver.survey import survey, tissue_grid
 from mrstat.stream.gadget import Gadget, Run, require
-from mrstat.stream.messages import Estimate, KSpace
+from mrstat.stream.messages import Estimate, KSpace, Protocol
+from mrstat.stream.modelling import single_tissue
 
 _TRUNCATION = 0.02
+_B0_STEPS = 21
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,8 @@ class Initialise(Gadget):
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         for message in messages:
+            if isinstance(message, Protocol) and self.search and message.has_several_sweeps:
+                run.tables.prepare(message.train.expected, _ranges(message.train.expected, run))
             yield self._estimate(message, run) if isinstance(message, KSpace) else message
 
     def _estimate(self, kspace: KSpace, run: Run) -> Estimate:
@@ -51,12 +56,13 @@ class Initialise(Gadget):
         voxels = Voxels.everywhere(kspace.geometry.shape)
         t1, t2 = self.t1_ms / 1e3, self.t2_ms / 1e3
         tissue, sensitivities = Tissue.of(np.full(len(voxels), t1), t2), np.ones((len(voxels), 1))
-        if search := self.search and determines_relaxation(sequence, trajectory):
-            table, grid = run.tables.get(sequence, run.options.ranges), tissue_grid(np.zeros(1))
+        if search := self.search and determines(sequence, trajectory):
+            ranges = _ranges(sequence, run)
+            offsets = np.linspace(*ranges["b0"], _B0_STEPS if ranges["b0"][1] else 1)
+            offsets *= determines(sequence, trajectory, ("t1", "t2", "b0")) if offsets.any() else 0
+            table, grid = run.tables.get(sequence, ranges), tissue_grid(offsets)
         else:
-            # With one tissue the table is that tissue's echo train, so this is the exact model too.
-            ranges: Ranges = {"t1": (t1, t1), "t2": (t2, t2), "b1": (1, 1), "b0": (0, 0)}
-            table, grid = SignalTable.build(sequence, ranges), tissue[:1]
+            table, grid = run.tables.get(sequence, single_tissue(tissue)), tissue[:1]
         if search or samples.shape[1] > 1:
             found = survey(table, grid, trajectory, samples, voxels.shape)
             tissue, sensitivities = found.tissue, coils.from_images(found.coil_images, voxels)
@@ -68,3 +74,8 @@ class Initialise(Gadget):
             tissue=tissue,
             sensitivities=sensitivities,
         )
+
+
+def _ranges(sequence: Sequence, run: Run) -> Ranges:
+    """The search is at the nominal B1."""
+    return {**run.options.ranges(sequence), "b1": (1, 1)}

@@ -10,7 +10,8 @@ from mrstat.formats.maps import Maps
 from mrstat.formats.raw import read_raw, with_noise
 from mrstat.formats.results import result_folder
 from mrstat.formats.scan import Scan
-from mrstat.stream.gadget import Options, Progress, Run
+from mrstat.stream.gadget import Progress, Run
+from mrstat.stream.options import Options
 from mrstat.stream.pipeline import Pipeline
 from mrstat.stream.runner import run_pipeline
 
@@ -33,19 +34,20 @@ def reconstruct(
     settings: Mapping[str, object] | None = None,
     sequence: str | Path | None = None,
     noise: str | Path | None = None,
-    b1: str = "fit",
+    b1: str | Path = "fit",
+    b0: str | Path = "zero",
     progress: Progress | None = None,
 ) -> Result:
     """Run arrays or a raw-data file through a pipeline.
 
     Files are written only if there is an `output` folder. `settings` maps "gadget.key" to a value.
-    `sequence` and `noise` are files, as for the command line.
+    `sequence`, `noise`, `b1` and `b0` are as for the command line.
     `progress` is called with a label, the iterations done and their limit. Raises `InputError` if
     the input is at fault.
     """
     chain = Pipeline.load(pipeline, settings)
     own = scan.sequence if isinstance(scan, Scan) else None
-    run = Run(options=Options(sequence=Path(sequence) if sequence else own, b1=b1))
+    run = Run(options=Options.of(sequence or own, b1, b0))
     source = scan.messages() if isinstance(scan, Scan) else read_raw(scan, run.warn)
     if noise:
         source = with_noise(source, noise, run.warn)

@@ -14,7 +14,7 @@ from mrstat.inline.archive import Archive
 from mrstat.inline.link import Link
 from mrstat.inline.request import Defaults
 from mrstat.inline.session import Service, Session
-from mrstat.stream.gadget import Options
+from mrstat.stream.options import Options
 
 __all__ = ["reconstruct"]
 
@@ -28,8 +28,7 @@ def reconstruct(connection: Any) -> None:
     try:
         root = Path(os.environ.get("MRSTAT_OUTPUT") or Path.home() / "mrstat-scans")
         archive = Archive(root, float(os.environ.get("MRSTAT_KEEP_DAYS") or Archive.keep_days))
-        sequence = os.environ.get("MRSTAT_SEQUENCE")
-        defaults = Defaults(options=Options(sequence=Path(sequence) if sequence else None))
+        defaults = Defaults(options=Options.of(os.environ.get("MRSTAT_SEQUENCE") or None))
         session = Session(link, Service(archive, defaults))
         config = connection.raw_bytes.config.decode(errors="replace")
         session.serve([wire.ConfigText(config), wire.HeaderXml(connection.raw_bytes.header)])

@@ -17,7 +17,7 @@ from mrstat.inline.archive import Archive
 from mrstat.inline.request import Defaults
 from mrstat.inline.server import Server
 from mrstat.inline.session import Service
-from mrstat.stream.gadget import Options
+from mrstat.stream.options import Options
 
 CLOSE = b"\4\0"
 
@@ -102,8 +102,8 @@ def as_gadgetron(reply):
 
 
 @contextlib.contextmanager
-def serving(folder, idle_timeout=60, **defaults):
-    service = Service(Archive(folder), Defaults(options=Options(b1="nominal"), **defaults))
+def serving(folder, idle_timeout=60, sequence=None):
+    service = Service(Archive(folder), Defaults(options=Options(sequence=sequence, b1="nominal")))
     server = Server(service, "127.0.0.1", 0, idle_timeout)
     port = server.listen()
     thread = threading.Thread(target=server.serve)

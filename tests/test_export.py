@@ -145,3 +145,14 @@ def test_earlier_result_is_replaced_only_when_asked(tubes_file, tmp_path, capsys
     assert {"T1", "T2", "PD"} <= set(read_series(tmp_path))
     assert (tmp_path / "notes.txt").read_text() == "mine"
     assert not list(tmp_path.glob(".*")) and not (tmp_path / "dicom/old.dcm").exists()
+
+
+def test_nifti_is_where_the_dicom_is(out, tool, tmp_path):
+    for label, name, factor in (("T1", "anat/sub-01_T1map", 1e3), ("B1", "fmap/sub-01_TB1map", 1)):
+        (folder,) = (out / "dicom").glob(f"*_{label}")
+        subprocess.run([tool("dcm2niix"), "-o", tmp_path, "-f", label, folder], check=True)
+        paths = tmp_path / f"{label}.nii", out / f"nifti/sub-01/{name}.nii.gz"
+        theirs, ours = (nibabel.as_closest_canonical(nibabel.load(path)) for path in paths)
+        np.testing.assert_allclose(ours.affine, theirs.affine, atol=1e-3)
+        np.testing.assert_allclose(factor * ours.get_fdata(), theirs.get_fdata(), atol=0.051)
+    assert json.loads((out / "nifti/sub-01/anat/sub-01_T1map.json").read_text())["Units"] == "s"

@@ -12,7 +12,8 @@ import mrstat
 from mrstat import InputError
 from mrstat.formats.header import Header
 from mrstat.physics.table import SignalTable
-from mrstat.stream.gadget import Options, Run
+from mrstat.stream.gadget import Run
+from mrstat.stream.options import Options
 from mrstat.stream.pipeline import Pipeline, installed_pipelines
 from mrstat.stream.runner import run_pipeline
 

@@ -4,8 +4,9 @@ from helpers import random_complex, relative
 
 import mrstat
 from mrstat.formats.scan import Scan
-from mrstat.stream.gadget import Options, Run
+from mrstat.stream.gadget import Run
 from mrstat.stream.messages import KSpace
+from mrstat.stream.options import Options
 from mrstat.stream.pipeline import Pipeline
 
 

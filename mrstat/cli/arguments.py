@@ -114,7 +114,12 @@ def _choices(sub: argparse.ArgumentParser, pipelines: str, setting: str) -> None
 def _reconstruction(sub: argparse.ArgumentParser) -> None:
     _choices(sub, "default, paper or a TOML file", "GADGET.KEY=VALUE")
     _sequence(sub)
-    sub.add_argument("--b1", default="fit", metavar="HOW", help="fit (default) or nominal")
+    sub.add_argument(
+        "--b1", default="fit", metavar="HOW", help="fit (default), nominal, or a NIfTI map"
+    )
+    sub.add_argument(
+        "--b0", default="zero", metavar="HOW", help="zero (default), fit, or a NIfTI map in Hz"
+    )
 
 
 def _sequence(sub: argparse.ArgumentParser) -> None:

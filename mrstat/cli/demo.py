@@ -28,7 +28,10 @@ def run(arguments: Namespace) -> None:
     print("Mean absolute error against the truth:")
     for name, error in percentage_errors(result.maps[0], truth).items():
         print(f"  {name.upper()}  {error:5.2f} %")
-    print(f"Picture: {output / 'maps.png'}\nDICOM:   {output / 'dicom'}")
+    print(
+        f"Report:  {output / 'report.html'}\nPicture: {output / 'maps.png'}"
+        f"\nDICOM:   {output / 'dicom'}"
+    )
 
 
 def _unused_folder() -> Path:

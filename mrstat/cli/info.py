@@ -5,15 +5,16 @@ from collections.abc import Iterator
 from typing import Any
 
 from mrstat.formats.raw import read_raw
-from mrstat.solver.identifiability import determines_relaxation
-from mrstat.stream.gadget import Options, Run
+from mrstat.solver.identifiability import determines
+from mrstat.stream.gadget import Run
 from mrstat.stream.messages import KSpace, Protocol
+from mrstat.stream.options import Options
 from mrstat.stream.pipeline import Pipeline
 from mrstat.stream.summary import slice_record
 
 
 def run(arguments: Namespace) -> None:
-    reading = Run(options=Options(sequence=arguments.sequence))
+    reading = Run(options=Options.of(arguments.sequence))
     messages: Iterator[object] = read_raw(arguments.scan, reading.warn)
     for _, gadget in Pipeline.load("default").stages:
         messages = gadget.process(messages, reading)
@@ -73,7 +74,7 @@ def _sequence(sequence: dict[str, Any]) -> dict[str, str]:
 def _slice(kspace: KSpace, entry: dict[str, Any]) -> dict[str, str]:
     name = f"Slice {kspace.slice + 1}" + (f" ({kspace.repeat + 1})" if kspace.repeat else "")
     (rows, columns), (height, width) = entry["matrix"], entry["voxel_mm"]
-    determined = determines_relaxation(kspace.sequence, kspace.trajectory)
+    determined = determines(kspace.sequence, kspace.trajectory)
     return {
         name: f"{entry['readouts']} readouts, {entry['coils']} coils, "
         + ("with a" if kspace.noise else "no")

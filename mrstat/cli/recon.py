@@ -17,6 +17,7 @@ def run(arguments: Namespace) -> None:
             sequence=arguments.sequence,
             noise=arguments.noise,
             b1=arguments.b1,
+            b0=arguments.b0,
             progress=progress,
         )
     logger.info(f"Done in {result.record['seconds']['total']:.1f} s. See {arguments.output}")

@@ -10,7 +10,7 @@ from mrstat.inline.archive import Archive
 from mrstat.inline.request import Defaults
 from mrstat.inline.server import Server
 from mrstat.inline.session import Service
-from mrstat.stream.gadget import Options
+from mrstat.stream.options import Options
 from mrstat.stream.pipeline import Pipeline
 from mrstat.warm import warm_up
 
@@ -21,7 +21,7 @@ def run(arguments: Namespace) -> None:
     defaults = Defaults(
         arguments.pipeline,
         dict(arguments.settings),
-        Options(sequence=arguments.sequence, b1=arguments.b1),
+        Options.of(arguments.sequence, arguments.b1, arguments.b0),
     )
     Pipeline.load(defaults.pipeline, defaults.settings)
     service = Service(Archive(arguments.output, arguments.keep_days), defaults)

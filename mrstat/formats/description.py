@@ -27,7 +27,8 @@ class Description:
 
 def describe(header: Header, given: Sequence | Path | None, warn: Warn) -> Description:
     if isinstance(given, Path) and given.is_dir():
-        if (given := matching_sequence(given, header)) is None:
+        given = matching_sequence(given, header)
+        if given is None:
             warn("No file in the folder of sequences fits this scan, so its header is used.")
     if isinstance(given, Path) and is_pulseq(read_text(given, limits.SEQUENCE_BYTES)):
         plan = read_pulseq(given, warn)

@@ -28,6 +28,12 @@ class Geometry:
         corner: Real = self.position - np.array([along_read, along_phase, 0]) @ self.directions
         return corner
 
+    @property
+    def centres(self) -> Real:
+        """(phase, read, 3) of every voxel."""
+        rows, columns = np.indices(self.shape)[..., None] * np.reshape(self.spacing, (2, 1, 1, 1))
+        return np.asarray(self.corner + columns * self.directions[0] + rows * self.directions[1])
+
     def cropped(self, field_of_view: tuple[float, float]) -> Self:
         """The central part that spans `field_of_view`, or all if that is larger."""
         rows, columns = (

@@ -17,7 +17,8 @@ class Maps:
     images: Mapping[str, Real]
     """Each (phase, read): "t1" and "t2" in s, "pd" in arbitrary units, "b1" as a factor.
 
-    Only what was fitted is present. Where there is no signal, "pd" is 0 and the others are NaN.
+    "b0" is in Hz, and "t1_sd" and "t2_sd" are standard deviations in s. Only what was fitted or
+    measured is present. Where there is no signal, "pd" is 0 and the others are NaN.
     """
     geometry: Geometry
     slice: int = 0
@@ -61,7 +62,9 @@ class Quantity:
         if self.window:
             return self.window
         values = self.exported(image)
-        return 0.0, float(np.percentile(values[values > 0], 99.5)) if values.max() > 0 else 1.0
+        return 0.0, float(
+            np.percentile(values[values > 0], 90 if self.unit else 99.5)
+        ) if values.max() > 0 else 1.0
 
 
 def _round_up(value: float) -> float:
@@ -75,6 +78,13 @@ _QUANTITIES = {
     "t2": Quantity("T2", "T2 map", 2, "ms", 1e3, 0.05, (0, 400), "crameri:navia"),
     "pd": Quantity("PD", "Proton density map", 3),
     "b1": Quantity("B1", "B1 map", 4, "%", 100, 0.01, (70, 130), "crameri:vik"),
+    "b0": Quantity("B0", "B0 map", 5, "Hz", 1, 0.1, (-100, 100), "crameri:vik", offset=-2000),
+    "t1_sd": Quantity("T1_SD", "T1 standard deviation", 6, "ms", 1e3, 0.05, None, "magma"),
+    "t2_sd": Quantity("T2_SD", "T2 standard deviation", 7, "ms", 1e3, 0.02, None, "magma"),
+    "t1w": Quantity("T1W", "Synthetic T1-weighted", 11),
+    "t2w": Quantity("T2W", "Synthetic T2-weighted", 12),
+    "pdw": Quantity("PDW", "Synthetic PD-weighted", 13),
+    "flair": Quantity("FLAIR", "Synthetic FLAIR", 14),
 }
 _FIRST_OTHER_SERIES = 20
 

@@ -6,12 +6,13 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from mrstat.errors import InputError
 
 RECORD = "run.json"
 # What mrstat itself writes. Replacing a result removes all of these, so none is left stale.
-_PRODUCTS = (RECORD, "dicom", "maps.png", "images.h5")
+_PRODUCTS = (RECORD, "dicom", "nifti", "maps.png", "report.html", "images.h5")
 
 
 @contextlib.contextmanager
@@ -54,6 +55,11 @@ def result_file(target: Path, overwrite: bool) -> Iterator[Path]:
         staging.replace(target)
     finally:
         staging.unlink(missing_ok=True)
+
+
+def plain(value: Any) -> object:
+    """For `json.dumps`, of NumPy's values."""
+    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def _hidden_name() -> str:

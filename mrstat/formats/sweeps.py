@@ -46,6 +46,11 @@ def pulse_numbers(ky: Integer, arrival: Integer, skipped: Integer, pulses: int |
         return arrival
     sizes = np.bincount(sweep_numbers(ky))
     regular = np.ptp(sizes[:-1]) == 0 and sizes[-1] <= sizes[0] if sizes.size > 1 else True
+    if not arrival[0] and _starts_in_mid_sweep(ky):
+        raise InputError(
+            "The first readouts are missing: the scan starts in the middle of a k-space. Convert "
+            "or send it again."
+        )
     counted = arrival + skipped
     if skipped.any() and (counted[-1] + 1 == pulses or _is_periodic(ky, counted)):
         return counted
@@ -59,6 +64,14 @@ def pulse_numbers(ky: Integer, arrival: Integer, skipped: Integer, pulses: int |
         f"{', '.join(map(str, sizes[:12]))}{', ...' if sizes.size > 12 else ''} lines, and the "
         "scan counters do not say which pulses were lost. Convert or send the scan again."
     )
+
+
+def _starts_in_mid_sweep(ky: Integer) -> bool:
+    """For a linear order. One that starts at the centre on purpose also ends there."""
+    steps, period = np.diff(ky), np.unique(ky).size
+    returns = np.flatnonzero(steps != np.median(steps)) + 1
+    linear = returns.size > 1 and np.all(np.diff(returns) == period)
+    return bool(linear and returns[0] < period and ky.size - returns[-1] == period)
 
 
 def _is_periodic(ky: Integer, pulse: Integer) -> bool:

@@ -163,7 +163,7 @@ def _columns(rows: list[Row]) -> list[tuple[str, Real]]:
     if len(titles) == 1 == len(body):
         return [(titles[0], _values(body[0]))]
     for number, cells in body:
-        if len(cells) != len(titles):
+        if len(cells) > len(titles) or any(map(_name, titles[len(cells) :])):
             raise InputError(
                 f"Line {number} has {len(cells)} values for {len(titles)} named columns. Name each "
                 "column in the first line (flip_deg, phase_deg, tr_ms, te_ms) and fill every cell."

@@ -14,7 +14,7 @@ from typing import Literal
 from mrstat.errors import InputError, Warn
 from mrstat.formats.header import Header, parse_xml
 from mrstat.formats.images import ImageStyle, Pixels
-from mrstat.stream.gadget import Options
+from mrstat.stream.options import Options
 from mrstat.stream.pipeline import Pipeline, installed_pipelines
 from mrstat.stream.settings import converted
 
@@ -87,6 +87,8 @@ def resolve(
     options = defaults.options
     if "b1" in given:
         options = replace(options, b1=converted(given["b1"], Literal["fit", "nominal"], "b1"))
+    if "b0" in given:
+        options = replace(options, b0=converted(given["b0"], Literal["fit", "zero"], "b0"))
     gadgetron = through_gadgetron(given)
     pixels = converted(given.get("pixels", "uint16"), Pixels, "pixels")
     dicom = converted(given.get("dicom", False), bool, "dicom")

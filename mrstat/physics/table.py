@@ -50,7 +50,9 @@ class SignalTable:
     def build(cls, sequence: Sequence, ranges: Ranges) -> Self:
         """Tabulate over `ranges` (s, s, factor, Hz). A range of no width fixes its parameter."""
         box = Tissue.of(*(ranges[name] for name in PARAMETERS)).coordinates
-        density = (*_NODES_PER_UNIT, _NODES_PER_CYCLE * np.median(sequence.tr))
+        # A spoiler hides off-resonance, but for the phase at the echo.
+        b0_time = sequence.te.max() / 4 if sequence.spoiler else np.median(sequence.tr)
+        density = (*_NODES_PER_UNIT, _NODES_PER_CYCLE * b0_time)
         width = box[:, 1] - box[:, 0]
         counts = np.where(width > 0, np.maximum(np.ceil(width * density), 4), 1).astype(int)
         probes = Tissue(box[:, :1] + width[:, None] * np.random.default_rng(0).random((4, 64)))

@@ -1,6 +1,7 @@
 """Signal tables for one scan, built in the background while its readouts arrive."""
 
 import threading
+from collections import deque
 from concurrent.futures import Future
 from dataclasses import replace
 
@@ -9,21 +10,25 @@ import numpy as np
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.table import Ranges, SignalTable
 
+_KEPT = 4
+
 
 class TableCache:
-    """Holds the latest table. Slices of one scan share it; nothing outlives the scan."""
+    """Slices of one scan share their tables. Nothing outlives the scan."""
 
     def __init__(self) -> None:
-        self._key: tuple[Sequence, Ranges] | None = None
-        self._table: Future[SignalTable] = Future()
+        self._tables: deque[tuple[Sequence, Ranges, Future[SignalTable]]] = deque(maxlen=_KEPT)
 
-    def prepare(self, sequence: Sequence, ranges: Ranges) -> None:
-        """Start building, unless the table in hand will serve."""
-        if self._key and self._key[0].starts_with(sequence) and self._key[1] == ranges:
-            return
+    def prepare(self, sequence: Sequence, ranges: Ranges) -> Future[SignalTable]:
+        """Start building, unless a table in hand will serve."""
+        for at, entry in enumerate(self._tables):
+            if entry[1] == ranges and entry[0].starts_with(sequence):
+                del self._tables[at]
+                self._tables.append(entry)
+                return entry[2]
         whole = replace(sequence, sampled=np.ones(len(sequence), bool))
         table: Future[SignalTable] = Future()
-        self._key, self._table = (whole, ranges), table
+        self._tables.append((whole, ranges, table))
 
         def build() -> None:
             try:
@@ -33,9 +38,9 @@ class TableCache:
 
         # A daemon, so that a scan that is refused does not wait for its table.
         threading.Thread(target=build, name="mrstat-table", daemon=True).start()
+        return table
 
     def get(self, sequence: Sequence, ranges: Ranges) -> SignalTable:
         """The table for the sampled pulses of `sequence`."""
-        self.prepare(sequence, ranges)
-        table = self._table.result()
+        table = self.prepare(sequence, ranges).result()
         return table.of_readouts(np.pad(sequence.sampled, (0, len(table.basis) - len(sequence))))

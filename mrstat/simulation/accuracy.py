@@ -13,7 +13,7 @@ def percentage_errors(found: Maps, truth: Maps) -> dict[str, float]:
     inside = truth.images["pd"] > 0
     errors = {}
     for name, image in found.images.items():
-        if name in truth.images:
+        if name in truth.images and name in ("t1", "t2", "pd", "b1"):
             ratio = np.nan_to_num(image[inside]) / truth.images[name][inside]
             if name == "pd":
                 ratio /= np.median(ratio)

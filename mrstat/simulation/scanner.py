@@ -35,6 +35,7 @@ def simulate(
     coils: int = 8,
     snr: float = 50.0,
     b1_swing: float = 0.1,
+    b0_swing: float = 0.0,
     oversampling: int = 2,
     sequence: Sequence | None = None,
     seed: int = 0,
@@ -42,8 +43,8 @@ def simulate(
     """A scan of the phantom "brain" or "tubes" on `size` x `size` voxels, and its true maps.
 
     `snr` is the norm of the signal over that of the noise within the field of view; `math.inf`
-    adds none. Lines are read in linear order, over and over, for as long as `sequence` lasts. The
-    true "pd" includes the root sum of squares of the receive fields, as a reconstruction does.
+    adds none. `b0_swing` is in Hz. Lines are read in linear order, over and over, for as long as
+    `sequence` lasts. The true "pd" includes the coils' shading, as a reconstruction's does.
     """
     _check(phantom, size, coils, snr, b1_swing, oversampling, seed)
     sequence = sequence or Sequence.of(
@@ -56,6 +57,7 @@ def simulate(
     voxels = Voxels(values[..., 2] > 0)
     t1, t2, density = voxels.pick(values).T
     b1 = transmit_field(voxels.x, voxels.y, b1_swing)
+    b0 = b0_swing * np.sin(3 * voxels.x + 2 * voxels.y**2)
     fields = receive_fields(voxels.x, voxels.y, coils)
 
     count = size * oversampling
@@ -65,7 +67,7 @@ def simulate(
         sequence, Trajectory(kx / oversampling, ky[:, None], kx * dwell), voxels, fields
     )
     with threadpool_limits(1):
-        samples = model.at(Tissue.of(t1, t2, b1)).forward(density[:, None])
+        samples = model.at(Tissue.of(t1, t2, b1, b0)).forward(density[:, None])
     noise = None
     if math.isfinite(snr):
         lines = _noise((_NOISE_LINES + len(samples), coils, count), seed)
@@ -88,6 +90,8 @@ def simulate(
         "pd": voxels.image(density * np.linalg.norm(fields, axis=1)),
         "b1": np.where(voxels.mask, voxels.image(b1), np.nan),
     }
+    if b0_swing:
+        images["b0"] = np.where(voxels.mask, voxels.image(b0), np.nan)
     spacing = (_FIELD_OF_VIEW / size, _FIELD_OF_VIEW / size)
     return scan, Maps(images, Geometry((size, size), spacing, _THICKNESS, np.zeros(3), np.eye(3)))
 

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import ndimage
 
 from mrstat.arrays import Complex
+from mrstat.encoding.model import Model
 from mrstat.encoding.voxels import Voxels
 from mrstat.physics.tissue import Tissue
 from mrstat.solver import coils
@@ -44,6 +45,8 @@ class Outcome:
     history: list[Iteration]
     stop: Stop
     transmit: Transmit | None
+    noise: float
+    """As given, unless the residual disproves it."""
 
 
 def fit(
@@ -55,10 +58,12 @@ def fit(
     prior: float,
     effort: Effort,
     report: Callable[[int, Fit], None],
+    follow_b1: Callable[[Model, Tissue], Model],
 ) -> Outcome:
     """`noise` is that of one sample, and `prior` the prior's strength: 1 as designed, 0 for none.
 
-    `report` is called after every iteration, which it counts from 1.
+    `report` is called after every iteration, which it counts from 1. `follow_b1` gives the model
+    for a new B1 field.
     """
     schedule = _Schedule(noise, prior, effort, report)
     if problem.preconditioned:  # the plain method keeps the published start
@@ -74,13 +79,13 @@ def fit(
                 settled &= point.misfit > _COILS_SETTLED * before
             if transmit:
                 transmit, tissue = transmit.stepped(point, effort.inner_iterations)
-                point = _with_tissue(point, tissue)
+                point = _with_tissue(point, tissue, follow_b1(point.problem.model, tissue))
                 settled &= transmit.change < max(2 * transmit.spread, _B1_SETTLED)
             if settled:
                 break
             point = schedule.run(point, 1, effort.tolerance)
     point = schedule.run(point, effort.iterations, effort.tolerance)
-    return Outcome(point, schedule.history, schedule.stop, transmit)
+    return Outcome(point, schedule.history, schedule.stop, transmit, schedule.noise(point))
 
 
 def _smoothed(density: Complex, voxels: Voxels) -> Complex:
@@ -98,9 +103,11 @@ def _with_refined_coils(point: Fit) -> Fit:
     return Fit(replace(point.problem, model=model.with_coils(coils.normalised(fields))), x)
 
 
-def _with_tissue(point: Fit, tissue: Tissue) -> Fit:
+def _with_tissue(point: Fit, tissue: Tissue, model: Model) -> Fit:
     unknowns = replace(point.problem.unknowns, start=tissue)
-    return Fit(replace(point.problem, unknowns=unknowns), unknowns.pack(point.amplitude))
+    return Fit(
+        replace(point.problem, model=model, unknowns=unknowns), unknowns.pack(point.amplitude)
+    )
 
 
 class _Schedule:
@@ -135,10 +142,12 @@ class _Schedule:
         self.falling, self._misfit = point.misfit < self._misfit / 2, point.misfit
         self._report(self.done, point)
 
+    def noise(self, point: Fit) -> float:
+        """A fit absorbs some noise, but not much: a residual far below the noise disproves it."""
+        return min(self._noise, point.misfit / 0.7)
+
     def _revised(self, point: Fit) -> Fit:
-        # A fit absorbs some noise, but not much: a residual far below the noise disproves it.
-        noise = min(self._noise, point.misfit / 0.8)
-        self._level = max(noise, _RELAXATION * min(point.misfit, self._level))
+        self._level = max(self.noise(point), _RELAXATION * min(point.misfit, self._level))
         voxels, per_voxel = point.problem.model.voxels, point.problem.unknowns.per_voxel
         if not (self._strength and per_voxel):
             return point

@@ -10,6 +10,7 @@ from mrstat.physics.tissue import Parameter, Tissue
 
 _TYPICAL = Tissue.of(0.8, 0.08)
 _MAX_AMPLIFICATION = 300.0
+_B0_UNIT = 2.0  # Hz, in place of a relative error
 
 
 def valley_slopes(sequence: Sequence, per_voxel: tuple[Parameter, ...]) -> Real:
@@ -18,23 +19,28 @@ def valley_slopes(sequence: Sequence, per_voxel: tuple[Parameter, ...]) -> Real:
     return np.asarray(-np.linalg.lstsq(rows[:-1].T, rows[-1])[0][1:].real)
 
 
-def noise_amplification(sequence: Sequence, trajectory: Trajectory) -> Real:
-    """(2,) the relative error of T1 and of T2 over that of the density alone.
+def noise_amplification(
+    sequence: Sequence, trajectory: Trajectory, free: tuple[Parameter, ...]
+) -> Real:
+    """(len(free),) the relative error of each parameter over that of the density alone.
 
     An image's k-space lines are independent, so relaxation shows only in how the readouts of one
     line differ from each other. One sweep through k-space tells nothing, whatever the angles.
     """
-    rows = simulate_echoes(sequence, _TYPICAL, ("t1", "t2"), dtype=np.float32)[0].T.astype(complex)
+    rows = simulate_echoes(sequence, _TYPICAL, free, dtype=np.float32)[0].T.astype(complex)
+    rows[:, 1:] *= [_B0_UNIT if name == "b0" else 1 for name in free]
     line = trajectory.ky[:, 0] if trajectory.is_lines else np.zeros(len(rows))
     lines, index = np.unique(line, return_inverse=True)
-    gram = np.zeros((lines.size, 3, 3), complex)
+    gram = np.zeros((lines.size, rows.shape[1], rows.shape[1]), complex)
     np.add.at(gram, index, rows.conj()[:, :, None] * rows[:, None, :])
     power = gram[:, :1, :1].real + 1e-300
     information = (gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / power).real.sum(axis=0)
     return np.asarray(
-        np.sqrt(np.diag(np.linalg.inv(information / power.sum() + 1e-12 * np.eye(2))))
+        np.sqrt(np.diag(np.linalg.inv(information / power.sum() + 1e-12 * np.eye(len(free)))))
     )
 
 
-def determines_relaxation(sequence: Sequence, trajectory: Trajectory) -> bool:
-    return bool(noise_amplification(sequence, trajectory).max() < _MAX_AMPLIFICATION)
+def determines(
+    sequence: Sequence, trajectory: Trajectory, free: tuple[Parameter, ...] = ("t1", "t2")
+) -> bool:
+    return bool(noise_amplification(sequence, trajectory, free).max() < _MAX_AMPLIFICATION)

@@ -10,6 +10,7 @@ the noise, so the prior is independent of the data's scale and vanishes with the
 Its quadratic model is that of reweighted least squares, which lies above R everywhere.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -24,7 +25,7 @@ _WEIGHT, _ROUNDING = 0.16, 0.5  # in units of the noise
 _KNEE = 0.12
 # Each field counts roughly as far as the data determines it. B0 is per hertz.
 _AMPLITUDE_SCALE = 1.3
-_SCALES: dict[Parameter, float] = {"t1": 1.5, "t2": 0.7, "b1": 3.0, "b0": 0.01}
+_SCALES: dict[Parameter, float] = {"t1": 1.5, "t2": 0.7, "b1": 3.0, "b0": 0.003}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,21 @@ class Prior:
         ties = self.weight / (sizes * (1 + (sizes - self.rounding) / _KNEE))
         return Smoothing(self.neighbours, self.scales, ties)
 
+    def overestimate(self, fields: Real) -> Callable[[Real], Real]:
+        """What `smoothing` has beyond the true Hessian, as an operator on (voxel, stride).
+
+        Total variation has no curvature along a difference itself, only across it.
+        """
+        along = (fields[self.neighbours] - fields[:, None]) * self.scales
+        weights = self.smoothing(fields).ties / self._sizes(fields) ** 2
+
+        def apply(change: Real) -> Real:
+            out = np.zeros_like(change)
+            _add_projections(change, self.neighbours, along, weights, out)
+            return out
+
+        return apply
+
     def _sizes(self, fields: Real) -> Real:
         squares = np.empty(self.neighbours.shape)
         _squared_differences(fields, self.neighbours, self.scales, squares)
@@ -86,12 +102,20 @@ class Smoothing:
     def add_product(self, fields: Real, out: Real) -> None:
         _add_laplacian(fields, self.neighbours, self.scales, self.ties, out)
 
+    @property
+    def totals(self) -> Real:
+        """(voxel, 2) the sum of each voxel's ties along phase, and along read."""
+        pairs = zip(self.neighbours.T, self._real_ties.T, strict=True)
+        return np.stack([own + np.bincount(other, own, own.size) for other, own in pairs], axis=1)
+
+    @property
+    def _real_ties(self) -> Real:
+        return np.asarray(self.ties * (self.neighbours != np.arange(len(self.ties))[:, None]))
+
     def add_band(self, matrix: Real) -> None:
         """To `matrix` (voxel, stride, band). Ties between columns enter only the diagonal."""
-        count, stride, _ = matrix.shape
-        ties = self.ties * (self.neighbours != np.arange(count)[:, None])
-        total = ties.sum(axis=1) + np.bincount(self.neighbours.ravel(), ties.ravel(), count)
-        matrix[:, :, 0] += np.outer(total, self.scales)
+        stride, ties = matrix.shape[1], self._real_ties
+        matrix[:, :, 0] += np.outer(self.totals.sum(axis=1), self.scales)
         matrix[:, :, stride] -= np.outer(ties[:, 0], self.scales)
 
 
@@ -113,3 +137,17 @@ def _add_laplacian(fields: Real, neighbours: Integer, scales: Real, ties: Real, 
                 pull = ties[v, link] * scales[p] * (fields[other, p] - fields[v, p])
                 out[v, p] -= pull
                 out[other, p] += pull
+
+
+@kernel
+def _add_projections(
+    change: Real, neighbours: Integer, along: Real, weights: Real, out: Real
+) -> None:
+    for v in range(len(out)):
+        for link, other in enumerate(neighbours[v]):
+            size = 0.0
+            for p in range(out.shape[1]):
+                size += along[v, link, p] * (change[other, p] - change[v, p])
+            for p in range(out.shape[1]):
+                out[v, p] -= weights[v, link] * size * along[v, link, p]
+                out[other, p] += weights[v, link] * size * along[v, link, p]

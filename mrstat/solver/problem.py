@@ -99,11 +99,11 @@ class Fit:
             self._chain.adjoint(self.atoms.adjoint(samples))
         )
 
-    def quadratic(self) -> Quadratic:
+    def quadratic(self, damped: bool = True) -> Quadratic:
         problem, atoms, chain = self.problem, self.atoms, self._chain
         unknowns, prior = problem.unknowns, problem.penalties.prior
         gradient = self.pulled_back(self.residual)
-        diagonal = self._damping() if problem.preconditioned else np.zeros(self.x.size)
+        diagonal = self._damping(damped) if problem.preconditioned else np.zeros(self.x.size)
         smoothing = prior.smoothing(unknowns.split(self.x)[0]) if prior else None
         if smoothing:
             smoothing.add_product(unknowns.split(self.x)[0], unknowns.split(gradient)[0])
@@ -124,13 +124,31 @@ class Fit:
             inverse = Preconditioner(band, chain, voxels, unknowns, diagonal, smoothing)
         return Quadratic(gradient, hessian, inverse, unknowns.bounds)
 
-    def _damping(self) -> Real:
+    def curvature(self) -> Quadratic:
+        """`quadratic` with the prior's true curvature, in place of a bound on it."""
+        model, unknowns, prior = (
+            self.quadratic(damped=False),
+            self.problem.unknowns,
+            self.problem.penalties.prior,
+        )
+        if not prior:
+            return model
+        excess = prior.overestimate(unknowns.split(self.x)[0])
+
+        def hessian(vector: Real) -> Real:
+            product = model.hessian(vector)
+            unknowns.split(product)[0][:] -= excess(unknowns.split(vector)[0])
+            return product
+
+        return replace(model, hessian=hessian)
+
+    def _damping(self, damped: bool) -> Real:
         damping = np.full(self.x.size, self.misfit**2)
         local, coefficients = self.problem.unknowns.split(damping)
         size = np.abs(self.amplitude)
         typical = typical_magnitude(size)
         local[:, :2] /= typical**2
-        local[:, 2:] *= _DAMPING
+        local[:, 2:] *= _DAMPING if damped else 0.1
         if coefficients.size:  # the field and the departures from it have penalties of their own
             coefficients[:] = local[:, -1] = 0
         # An empty voxel keeps its tissue however small the residual gets.

@@ -9,35 +9,13 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from mrstat.errors import InputError, Warn
-from mrstat.physics.sequence import Sequence
-from mrstat.physics.table import Ranges
 from mrstat.physics.table_cache import TableCache
-from mrstat.physics.tissue import LIMITS
+from mrstat.stream.options import Options
 
 logger = logging.getLogger("mrstat")
 
 Progress = Callable[[str, int, int], None]
 """Takes a label, the steps done and the most steps there can be."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """What the user knows about the scan beyond its raw data."""
-
-    sequence: Sequence | Path | None = None
-    """A path is a Pulseq file, a table, or a folder of them."""
-    b1: str = "fit"
-
-    def __post_init__(self) -> None:
-        if isinstance(self.sequence, Path) and not self.sequence.exists():
-            raise InputError(f"The sequence {self.sequence} does not exist. Check the path.")
-        if self.b1 not in ("fit", "nominal"):
-            raise InputError(f"--b1 is {self.b1!r}. Use fit or nominal.")
-
-    @property
-    def ranges(self) -> Ranges:
-        """What the signal table must cover."""
-        return {**LIMITS, "b1": LIMITS["b1"] if self.b1 == "fit" else (1, 1), "b0": (0, 0)}
 
 
 @dataclass(eq=False, kw_only=True)

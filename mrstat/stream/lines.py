@@ -18,7 +18,7 @@ class LineReader:
     def __init__(self, protocol: Protocol, warn: Warn) -> None:
         self.protocol, self._warn = protocol, warn
         self.readouts = 0
-        self._number = self._dummies = self._skipped = 0
+        self._number = self._dummies = self._skipped = self._centre = 0
         self._counter: int | None = None
         self._partition: int | None = None
         self._geometry: dict[bytes, tuple[Real, Real]] = {}
@@ -71,7 +71,8 @@ class LineReader:
         if line.is_flag_set(ismrmrd.ACQ_IS_REVERSE):
             samples, dwell = samples[:, ::-1], -dwell
             # Converters count center_sample from either end. An early echo comes late in kx.
-            centre = centre if centre == count // 2 else count - 1 - centre
+            centre = centre if centre in (count // 2, self._centre) else count - 1 - centre
+        self._centre = centre
         return Readout(
             samples=samples,
             ky=index.kspace_encode_step_1 - layout.centre_line,

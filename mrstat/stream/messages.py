@@ -28,6 +28,11 @@ class Protocol:
     plan: Plan | None = None
     """If there is a Pulseq file."""
 
+    @property
+    def has_several_sweeps(self) -> bool:
+        """Whether the train is expected to be longer than one sweep through k-space."""
+        return int(self.train.expected.sampled.sum()) > self.layout.matrix[0]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Noise:

@@ -38,7 +38,9 @@ def cartesian_lines(
         slice_axis = min(others[::-1], key=lambda axis: float(np.ptp(paths[:, 0, axis])))
     (phase,) = (axis for axis in others if axis != slice_axis)
     declared = _declared(definitions)
-    thickness = thickness or (declared[slice_axis] if declared else 0.0)
+    # The pulse's half-maximum width is within a few per cent of the nominal thickness.
+    if declared and (not thickness or abs(declared[slice_axis] / thickness - 1) < 0.05):
+        thickness = declared[slice_axis]
     steps = np.diff(paths[:, :, read])
     step_x = float(np.abs(steps).mean())
     kx = np.sort(paths[:, :, read]) / step_x

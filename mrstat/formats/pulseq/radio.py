@@ -79,6 +79,6 @@ def preparation_factor(timeline: Timeline, pulse: RadioPulse, warn: Warn) -> flo
         return -1.0
     if swept:
         raise InputError(
-            "A phase-modulated pulse that is not an inversion is outside the signal model. Remove it."
+            "A phase-modulated pulse that does not invert is outside the signal model. Remove it."
         )
     return float(np.cos(flip_angle(pulse)))

@@ -77,7 +77,7 @@ def _model_pulse(timeline: Timeline, windows: list[Window]) -> RadioPulse:
     """The largest of those pulses that a readout follows."""
     starts = [pulse.start for pulse in timeline.pulses]
     before = np.searchsorted(starts, [window.start for window in windows]) - 1
-    pulses = [timeline.pulses[index] for index in before if index >= 0]
+    pulses: list[RadioPulse] = [timeline.pulses[index] for index in before if index >= 0]
     typical = sorted(pulses, key=lambda pulse: pulse.duration)[len(pulses) // 2] if pulses else None
     alike = [pulse for pulse in pulses if typical and pulse.duration == typical.duration]
     model = max(alike, key=flip_angle, default=None)

@@ -72,7 +72,8 @@ def write_pulseq(design: Design, path: Path, name: str) -> Written:
             f"The gradients cannot reach this resolution or slice thickness ({error}). Choose "
             "larger voxels, or raise the hardware limits."
         ) from None
-    sequence = builder.build()
+    with np.errstate(invalid="ignore"):  # PyPulseq divides a pulse of 0 degrees by its peak
+        sequence = builder.build()
     passed, report = sequence.check_timing()
     if not passed:
         raise RuntimeError(f"The sequence fails its timing check: {report[:3]}")
@@ -87,7 +88,7 @@ def _on_raster(time: Any) -> Any:
 
 
 class _Builder:
-    """A repetition is four blocks: excite, encode, read and rewind. Waits go either side of read."""
+    """A repetition is: excite, encode, wait, read, wait and rewind."""
 
     def __init__(self, design: Design, system: Any) -> None:
         self._design, self._system, self._sequence = design, system, pp.Sequence(system)

@@ -1,0 +1,46 @@
+"""A fit's voxels as images."""
+
+import numpy as np
+
+from mrstat.arrays import Boolean, Real
+from mrstat.formats.maps import Maps
+from mrstat.physics.tissue import PARAMETERS, Parameter
+from mrstat.solver.problem import Fit, typical_magnitude
+from mrstat.stream.messages import KSpace
+
+_VISIBLE = 0.05  # of the typical amplitude
+_VISIBLE_OVER_NOISE = 6
+
+
+def visible_voxels(point: Fit, noise: float) -> Boolean:
+    """(voxel,) those with enough signal to carry a T1 and a T2."""
+    amplitude = np.abs(point.density) * np.sqrt(point.atoms.overlaps()[:, 0])
+    typical = typical_magnitude(amplitude)
+    for_noise = _VISIBLE_OVER_NOISE * noise / np.sqrt(point.residual.shape[2])
+    return np.asarray(amplitude > np.clip(for_noise, _VISIBLE * typical, typical / 2))
+
+
+def as_maps(
+    kspace: KSpace,
+    point: Fit,
+    visible: Boolean,
+    scale: float,
+    deviations: Real | None,
+    shown: set[Parameter],
+) -> Maps:
+    """`scale` takes the density to the data's units. `deviations` (2, voxel) are relative."""
+    model = point.problem.model
+    values: dict[str, Real] = {
+        name: point.tissue.values(name) for name in PARAMETERS if name in shown
+    }
+    if deviations is not None:
+        values |= {"t1_sd": deviations[0] * values["t1"], "t2_sd": deviations[1] * values["t2"]}
+    blank = ~model.voxels.image(visible)
+    images = {name: np.where(blank, np.nan, model.voxels.image(v)) for name, v in values.items()}
+    # As the physical coils see it, so that whitening and compression leave no shading of their own.
+    gram = (kspace.unmixing.conj().mT @ kspace.unmixing)[model.voxels.column % len(kspace.unmixing)]
+    gain = np.sqrt(np.vecdot(model.sensitivities, np.matvec(gram, model.sensitivities)).real)
+    images["pd"] = model.voxels.image(visible * np.abs(point.density) * gain * scale)
+    order = [name for name in ("t1", "t2", "pd", "b1", "b0", "t1_sd", "t2_sd") if name in images]
+    cropped: dict[str, Real] = {name: kspace.exported.crop(images[name]) for name in order}
+    return Maps(cropped, kspace.exported, kspace.slice, kspace.repeat)

@@ -1,0 +1,109 @@
+"""The signal model for a slice: its measured fields, and a table that is good enough for them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mrstat.arrays import Real
+from mrstat.encoding.fast import FastModel
+from mrstat.encoding.model import Model
+from mrstat.errors import InputError
+from mrstat.formats.field_map import FieldMap
+from mrstat.physics.echoes import simulate_echoes
+from mrstat.physics.table import TOLERANCE, Ranges, SignalTable
+from mrstat.physics.tissue import LIMITS, Tissue
+from mrstat.solver.problem import typical_magnitude
+from mrstat.stream.gadget import Run
+from mrstat.stream.messages import Estimate
+
+_FINEST_TRUNCATION = 1e-4
+_ERROR_PER_NOISE = 0.1
+_B1_STEP = 0.04  # to which a narrowed range is rounded outwards
+_UNCOVERED = (0.02, 0.25)  # shares of the object outside a map: for a warning, and for an error
+
+
+def with_measured_fields(estimate: Estimate, run: Run) -> Estimate:
+    coordinates, sensitivities = estimate.tissue.coordinates.copy(), estimate.sensitivities
+    if isinstance(run.options.b1, FieldMap):
+        b1 = _resampled(run.options.b1, estimate, run)
+        coordinates[2] = np.log(np.clip(b1, *LIMITS["b1"]))
+        if np.mean(b1 != np.clip(b1, *LIMITS["b1"])) > _UNCOVERED[0]:
+            run.warn("The B1 map leaves the range of 50 to 150 %, and was limited to it.")
+    if isinstance(run.options.b0, FieldMap):
+        coordinates[3] = b0 = _resampled(run.options.b0, estimate, run)
+        # The start was found on resonance, so its phase holds what B0 will now add.
+        grid = np.linspace(b0.min(), b0.max() + 1e-6, 63)
+        tissue = Tissue.of(0.8, 0.08, 1, np.append(0, grid))
+        echoes = simulate_echoes(estimate.kspace.sequence, tissue, dtype=np.float32)[:, 0]
+        phase = np.angle(np.interp(b0, grid, echoes[1:] @ echoes[0].conj()))
+        sensitivities = sensitivities * np.exp(-1j * phase)[:, None]
+    return replace(estimate, tissue=Tissue(coordinates), sensitivities=sensitivities)
+
+
+def _resampled(field: FieldMap, estimate: Estimate, run: Run) -> Real:
+    values, covered = map(estimate.voxels.pick, field.on(estimate.kspace.geometry))
+    tissue = np.abs(estimate.density) > 0.15 * typical_magnitude(estimate.density)
+    outside = 1 - covered[tissue].mean()
+    if outside > _UNCOVERED[1]:
+        raise InputError(
+            f"The map {field.name} does not cover {outside:.0%} of the slice: "
+            "it lies elsewhere in space. Check its affine, and that it is from this session."
+        )
+    if outside > _UNCOVERED[0]:
+        run.warn(f"The map {field.name} does not cover all tissue. The nearest values were used.")
+    if field.doubt:
+        run.warn(field.doubt)
+    # Wild values at the rim of a map must not widen the table.
+    return np.asarray(np.clip(values, values[tissue].min(), values[tissue].max()))
+
+
+class TabulatedModels:
+    """Makes a slice's fast model. `noise` is relative to the signal."""
+
+    def __init__(self, estimate: Estimate, noise: float, relaxes: bool, run: Run) -> None:
+        """`relaxes` is false if T1 and T2 are held."""
+        self._estimate, self._run = estimate, run
+        self._tolerance = max(_FINEST_TRUNCATION, _ERROR_PER_NOISE * noise)
+        self._ranges: Ranges = run.options.ranges(estimate.kspace.sequence)
+        if not relaxes:
+            self._ranges = single_tissue(estimate.tissue)
+        if isinstance(run.options.b0, FieldMap):
+            b0 = estimate.tissue.values("b0")
+            self._ranges = {**self._ranges, "b0": (np.floor(b0.min()), np.ceil(b0.max()))}
+        if isinstance(run.options.b1, FieldMap):
+            self._ranges = {**self._ranges, "b1": _around(estimate.tissue, 0)}
+        self.table = self._table()
+
+    def first(self) -> Model:
+        estimate = self._estimate
+        return FastModel(
+            self.table, estimate.kspace.trajectory, estimate.voxels, estimate.sensitivities
+        )
+
+    def following(self, model: Model, tissue: Tissue) -> Model:
+        """The model for a new B1 field: over a narrow range, if the wide table is too poor."""
+        (low, high), (lowest, highest) = self._ranges["b1"], _around(tissue, 0)
+        narrowed = (low, high) != LIMITS["b1"]
+        poor = self.table.error > max(TOLERANCE, 3 * self._tolerance)
+        if (low <= lowest and highest <= high) if narrowed else not poor:
+            return model
+        self._ranges = {**self._ranges, "b1": _around(tissue, _B1_STEP / 2)}
+        self.table = self._table()
+        return self.first().with_coils(model.sensitivities)
+
+    def _table(self) -> SignalTable:
+        table = self._run.tables.get(self._estimate.kspace.sequence, self._ranges)
+        return table.truncated(max(self._tolerance, table.error / 3))
+
+
+def single_tissue(tissue: Tissue) -> Ranges:
+    """A table for these ranges is the echo train of the first voxel's T1 and T2, and so exact."""
+    t1, t2 = (float(tissue[:1].values(name)[0]) for name in ("t1", "t2"))
+    return {"t1": (t1, t1), "t2": (t2, t2), "b1": (1, 1), "b0": (0, 0)}
+
+
+def _around(tissue: Tissue, margin: float) -> tuple[float, float]:
+    b1 = tissue.values("b1")
+    low = _B1_STEP * np.floor((b1.min() - margin) / _B1_STEP + 1e-9)
+    high = _B1_STEP * np.ceil((b1.max() + margin) / _B1_STEP - 1e-9)
+    return max(float(low), LIMITS["b1"][0]), min(float(high), LIMITS["b1"][1])

@@ -1,0 +1,106 @@
+"""Checks of a finished fit. Each one that fails is a warning, because its maps may look fine."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from mrstat.arrays import Boolean
+from mrstat.errors import Warn
+from mrstat.solver.fitting import Outcome
+from mrstat.solver.gauss_newton import Stop
+from mrstat.solver.problem import Fit, energy
+
+# An object that does not lie on the voxel grid leaves about 1 % unexplained.
+_EXCESS, _OVER_NOISE = 0.015, 1.1
+_AT_BOUND = 0.02
+_STILL_FALLING = 0.02
+_T2_SHIFT = 0.05
+_USUAL_B1 = (0.8, 1.2)
+_COURSE_POINTS = 256
+
+
+def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict[str, Any]:
+    """The `fit` entry of a slice in run.json. `noise` is in the units of the problem."""
+    point, total = outcome.point, energy(outcome.point.problem.samples)
+    signal = np.sqrt(total / point.residual.size)
+    excess = np.sqrt(max(point.misfit**2 - noise**2, 0)) / signal
+    if excess > _EXCESS and point.misfit > _OVER_NOISE * noise:
+        warn(
+            f"the residual is above the noise, and leaves {excess:.1%} of the signal unexplained. "
+            "The maps may be wrong. Check the flip-angle train and the timing, and for motion."
+        )
+    at_bound = _share_at_bound(point, visible)
+    if at_bound > _AT_BOUND:
+        warn(f"{at_bound:.0%} of the voxels are at a bound of the fit. Check TR and the train.")
+    costs = [step.cost for step in outcome.history[-2:]]
+    converged = outcome.stop != Stop.ITERATIONS or costs[0] < (1 + _STILL_FALLING) * costs[-1]
+    if not (converged := converged and (len(costs) > 1 or outcome.stop != Stop.ITERATIONS)):
+        warn("the fit has not converged. Raise fit.iterations.")
+    return {
+        "voxels": visible.size,
+        "stop": outcome.stop.name.lower(),
+        "converged": converged,
+        "relative_residual": point.misfit / signal,
+        "residual_over_noise": point.misfit / noise if noise else None,
+        "unexplained": excess,
+        "share_at_bound": at_bound,
+        "b1": _b1(outcome, visible, warn),
+        "iterations": [asdict(step) | {"cost": 2 * step.cost / total} for step in outcome.history],
+        **_course(point, noise, signal),
+    }
+
+
+def _share_at_bound(point: Fit, visible: Boolean) -> float:
+    unknowns = point.problem.unknowns
+    lower, upper = unknowns.bounds
+    touching = unknowns.split((point.x < lower + 0.01) | (point.x > upper - 0.01))[0]
+    return float(np.mean(touching[visible].any(axis=1)))
+
+
+def _b1(outcome: Outcome, visible: Boolean, warn: Warn) -> dict[str, float] | None:
+    if not (transmit := outcome.transmit):
+        return None
+    shifts = np.abs(transmit.valley[:2]) * transmit.spread
+    if shifts[1] > _T2_SHIFT:
+        warn(
+            f"B1 is poorly determined: within its uncertainty of {transmit.spread:.0%}, T2 moves "
+            f"by {shifts[1]:.0%}. A measured map (--b1) avoids this."
+        )
+    median = float(np.median(outcome.point.tissue.values("b1")[visible]))
+    if not _USUAL_B1[0] < median < _USUAL_B1[1]:
+        warn(f"the fitted B1 is {median:.0%} of nominal. Check the flip angles of the train.")
+    return {
+        "median": median,
+        "uncertainty": transmit.spread,
+        "t1_shift": shifts[0],
+        "t2_shift": shifts[1],
+    }
+
+
+def _course(point: Fit, noise: float, signal: float) -> dict[str, Any]:
+    """Signal and residual over time, relative to the mean signal, and the residual's histogram."""
+    size = -(-len(point.residual) // _COURSE_POINTS)
+    starts = np.arange(0, len(point.residual), size)
+
+    def over_time(samples: Any) -> list[float]:
+        power = np.mean(samples.real**2 + samples.imag**2, axis=(1, 2))
+        means = np.add.reduceat(power, starts) / np.diff(starts, append=power.size)
+        return [float(f"{value:.3g}") for value in np.sqrt(means) / signal]
+
+    spread = max(noise, point.misfit / 3, 1e-30) / np.sqrt(2)
+    values = point.residual.real[:: max(1, point.residual.size // 200_000)] / spread
+    counts = np.histogram(values, 48, (-6, 6))[0]
+    return {
+        "course": {
+            "readouts_per_point": size,
+            "signal": over_time(point.problem.samples),
+            "residual": over_time(point.residual),
+            "noise": noise / signal,
+        },
+        "histogram": {
+            "range": [-6, 6],
+            "density": np.round(counts / values.size * 4, 5),
+            "noise_deviation": noise / np.sqrt(2) / spread,
+        },
+    }
