@@ -18,7 +18,8 @@ PROBE = """<script>
 const select = document.getElementById("slice");
 select.value = 1;
 select.dispatchEvent(new Event("change"));
-const canvas = document.querySelector("[data-name=t1] canvas"), box = canvas.getBoundingClientRect();
+const canvas = document.querySelector("[data-name=t1] canvas");
+const box = canvas.getBoundingClientRect();
 const at = {clientX: box.left + box.width * 5.5 / 24,
             clientY: box.top + box.height * 8.5 / 24};
 canvas.dispatchEvent(new MouseEvent("mousemove", at));

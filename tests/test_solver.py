@@ -21,7 +21,7 @@ from mrstat.solver.problem import Fit, Penalties, Problem
 from mrstat.solver.smooth import SmoothField
 from mrstat.solver.steihaug import steihaug
 from mrstat.solver.support import object_mask
-from mrstat.solver.unknowns import Unknowns
+from mrstat.solver.unknowns import SmoothB1, Unknowns
 
 
 def positive_definite(rng, size):
@@ -115,9 +115,9 @@ def small_problem(b1_field, preconditioned, rows=6):
     start = Tissue.of(rng.uniform(0.5, 2, len(voxels)), rng.uniform(0.05, 0.2, len(voxels)))
     unknowns = Unknowns(start, ("t1", "t2", "b1"))
     if b1_field == "smooth":
-        unknowns = replace(
-            unknowns, smooth_b1=SmoothField.over(voxels, 2), valley=np.array([0.1, 2])
-        )
+        partners = np.tile(np.arange(len(voxels)), (2, 1))  # itself: no mixture
+        smooth = SmoothB1(SmoothField.over(voxels, 2), np.array([0.1, 2]), partners)
+        unknowns = Unknowns(start, ("t1", "t2"), smooth)
     problem = Problem(model, np.zeros((72, 2, 5)), unknowns, preconditioned)
     x = problem.start(2 + random_complex(rng, len(voxels)) / 2).x
     x += 0.02 * rng.standard_normal(x.size)
@@ -139,7 +139,7 @@ def test_gradient_and_hessian_match_finite_differences(b1_field, preconditioned)
 
 
 def penalised(problem, x):
-    prior = Prior.for_noise(problem.model.voxels, problem.unknowns.per_voxel, 2.0, 2.0, 0.3)
+    prior = Prior.for_noise(problem.model.voxels, problem.unknowns.free, 2.0, 2.0, 0.3)
     return Fit(problem, x).under(Penalties(prior, np.linspace(0.1, 1, x.size)))
 
 

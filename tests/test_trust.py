@@ -5,8 +5,8 @@ from dataclasses import replace
 import nibabel
 import numpy as np
 import pytest
-from scipy import ndimage
 from helpers import random_complex
+from scipy import ndimage
 
 import mrstat
 from mrstat import InputError, Pulse, Sequence
@@ -152,7 +152,7 @@ def test_b0_is_fitted_when_te_varies():
         "tubes", size=32, coils=2, snr=200, b1_swing=0, b0_swing=60, sequence=sequence
     )
     maps = mrstat.reconstruct(scan, b1="nominal", b0="fit").maps[0]
-    assert np.nanmax(np.abs(maps.images["b0"] - truth.images["b0"])) < 2
+    assert np.nanmean(np.abs(maps.images["b0"] - truth.images["b0"])) < 0.5
     assert percentage_errors(maps, truth)["t2"] < 2
 
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
+from mrstat.arrays import Complex, Integer, Real
 from mrstat.encoding.direct_sums import FreeSums, LineSums
-from mrstat.encoding.model import band_taper, coil_overlap
+from mrstat.encoding.model import band_taper, coil_overlap, with_mixture
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.parallel import threaded_map
@@ -38,22 +38,34 @@ class ExactModel:
     def without_decay(self) -> "ExactModel":
         return replace(self, trajectory=self.trajectory.instantaneous())
 
-    def at(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> "ExactAtoms":
-        return ExactAtoms(self, tissue, free)
+    def at(
+        self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: Integer | None = None
+    ) -> "ExactAtoms":
+        return ExactAtoms(self, tissue, free, partners)
 
 
 class ExactAtoms:
-    def __init__(self, model: ExactModel, tissue: Tissue, free: tuple[Parameter, ...]) -> None:
+    def __init__(
+        self,
+        model: ExactModel,
+        tissue: Tissue,
+        free: tuple[Parameter, ...],
+        partners: Integer | None,
+    ) -> None:
         self._model = model
         self._simulator = Simulator(model.sequence, tissue, free)
         self._rate, self._slopes = tissue.decay_rate, tissue.decay_rate_slopes(free).T
+        self._free, self._partners = free, []
+        if partners is not None:
+            self._partners = [Simulator(model.sequence, tissue[index], ()) for index in partners]
+            self._slopes = np.pad(self._slopes, ((0, 0), (0, 1)))
         voxels = model.voxels
         columns = max(1, _BLOCK // int(np.diff(voxels.column_starts).max()))
         spans = map(voxels.within, voxels.column_blocks(columns))
         self._blocks = [block for block in spans if block.stop > block.start]
         self._kept: dict[int, Complex] = {}
         voxel_bytes = self._simulator.dtype.itemsize * model.trajectory.shape[0]
-        self._voxels_to_keep = model.memory / (voxel_bytes * (1 + len(free)))
+        self._voxels_to_keep = model.memory / (voxel_bytes * (1 + self._slopes.shape[1]))
 
     def forward(self, weights: Complex) -> Complex:
         rows = weights.shape[1]
@@ -120,6 +132,9 @@ class ExactAtoms:
         echoes = self._kept.get(block.start)
         if echoes is None:
             echoes = np.ascontiguousarray(self._simulator.echoes(block))
+            if self._partners:
+                first, second = (partner.echoes(block)[:, 0] for partner in self._partners)
+                echoes = with_mixture(echoes, first + second, self._free)
             if block.stop <= self._voxels_to_keep:
                 self._kept[block.start] = echoes
         return echoes

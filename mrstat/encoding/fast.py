@@ -12,8 +12,9 @@ uses that while the decay is slight; `forward` and `adjoint` always keep it.
 import numpy as np
 import scipy.fft
 
-from mrstat.arrays import Complex, Real
+from mrstat.arrays import Complex, Integer, Real
 from mrstat.encoding.columns import ColumnEncoding
+from mrstat.encoding.model import with_mixture
 from mrstat.encoding.segments import time_segments
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
@@ -48,8 +49,10 @@ class FastModel:
             self.table, self.trajectory.instantaneous(), self.voxels, self.sensitivities
         )
 
-    def at(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> "FastAtoms":
-        return FastAtoms(self, tissue, free)
+    def at(
+        self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: Integer | None = None
+    ) -> "FastAtoms":
+        return FastAtoms(self, tissue, free, partners)
 
     def read_out(self, hybrid: Complex, weight: Complex) -> Complex:
         """(sample, coil, readout) from (column, coil, readout), times (readout, sample)."""
@@ -70,11 +73,21 @@ class FastModel:
 
 
 class FastAtoms:
-    def __init__(self, model: FastModel, tissue: Tissue, free: tuple[Parameter, ...]) -> None:
+    def __init__(
+        self,
+        model: FastModel,
+        tissue: Tissue,
+        free: tuple[Parameter, ...],
+        partners: Integer | None,
+    ) -> None:
         self._model = model
         self._coefficients = model.table.coefficients(tissue, free)
         rate, time = tissue.decay_rate, model.trajectory.time
         self._slopes = tissue.decay_rate_slopes(free).T
+        if partners is not None:
+            others = self._coefficients[partners, 0].sum(axis=0)
+            self._coefficients = with_mixture(self._coefficients, others, free)
+            self._slopes = np.pad(self._slopes, ((0, 0), (0, 1)))
         times, weights = time_segments(time, float(np.abs(rate).max()), _SEGMENT_TOLERANCE)
         self._segments = [
             (at, weight, np.exp(-at * rate)[:, None])

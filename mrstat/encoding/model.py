@@ -14,7 +14,8 @@ from typing import Protocol
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
+from mrstat.arrays import Complex, Integer, Real
+from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.physics.tissue import Parameter, Tissue
 
@@ -44,6 +45,9 @@ class Model(Protocol):
     def voxels(self) -> Voxels: ...
 
     @property
+    def trajectory(self) -> Trajectory: ...
+
+    @property
     def sensitivities(self) -> Complex:
         """(voxel, coil)"""
 
@@ -52,7 +56,23 @@ class Model(Protocol):
     def without_decay(self) -> "Model":
         """The model with every sample taken at the echo time."""
 
-    def at(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> Atoms: ...
+    def at(
+        self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: Integer | None = None
+    ) -> Atoms:
+        """`partners` (2, voxel) adds a last row: see `with_mixture`."""
+
+
+def with_mixture(rows: Complex, partners: Complex, free: tuple[Parameter, ...]) -> Complex:
+    """`rows` (voxel, row, time) and one more: what is new in the sum of two other voxels' echoes.
+
+    That is the part of `partners` (voxel, time) that density, T1 and T2 cannot make, and so the
+    shape that a voxel's signal takes on when it holds some of each.
+    """
+    own = rows[:, [0, 1 + free.index("t1"), 1 + free.index("t2")]]
+    gram = (own.conj() @ own.mT).real.astype(float)
+    gram += 1e-7 * gram[:, :1, :1] * np.eye(3)
+    shares = np.linalg.solve(gram, np.vecdot(own, partners[:, None]).real[..., None])
+    return np.concatenate([rows, partners[:, None] - shares.mT.astype(own.dtype) @ own], axis=1)
 
 
 def band_taper(voxels: Voxels, width: int) -> Real:

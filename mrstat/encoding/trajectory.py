@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrstat.arrays import Real
+from mrstat.arrays import Boolean, Real
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,13 @@ class Trajectory:
     def is_cartesian(self) -> bool:
         """Whether those lines lie on the grid of an FFT."""
         return self.is_lines and all(np.all(k == np.round(k)) for k in (self.kx, self.ky))
+
+    def within(self, share: float, shape: tuple[int, int]) -> Boolean:
+        """(readout, sample) in the central `share` of each axis of a matrix (phase, read)."""
+        inside = (np.abs(self.ky) <= share * shape[0] / 2) & (
+            np.abs(self.kx) <= share * shape[1] / 2
+        )
+        return np.broadcast_to(inside, self.shape)
 
     def instantaneous(self) -> "Trajectory":
         return Trajectory(self.kx, self.ky, np.zeros((1, self.shape[1])))

@@ -78,7 +78,9 @@ def fit(
                 before, point = point.misfit, _with_refined_coils(point)
                 settled &= point.misfit > _COILS_SETTLED * before
             if transmit:
-                transmit, tissue = transmit.stepped(point, effort.inner_iterations)
+                transmit, tissue = transmit.stepped(
+                    point, schedule.noise(point), effort.inner_iterations
+                )
                 point = _with_tissue(point, tissue, follow_b1(point.problem.model, tissue))
                 settled &= transmit.change < max(2 * transmit.spread, _B1_SETTLED)
             if settled:

@@ -37,7 +37,7 @@ class Preconditioner:
         """`band` is the atoms'. `diagonal` (unknown,) and `smoothing` are added to the Hessian."""
         self._unknowns = unknowns
         count, offsets = band.shape[:2]
-        stride, field = unknowns.stride, unknowns.smooth_b1
+        stride, field = unknowns.stride, unknowns.smooth_b1 and unknowns.smooth_b1.field
         functions = field.along_phase[voxels.row] if field else np.zeros((count, 0))
         matrix = np.zeros((count, stride, offsets * stride), np.float32)
         border = np.zeros((functions.shape[1], count, stride + 1))
@@ -75,7 +75,8 @@ class Preconditioner:
         result = vector.copy()
         local, coefficients = self._unknowns.split(result)
         solved = self._cholesky.solve(local.ravel()).reshape(local.shape)
-        if field := self._unknowns.smooth_b1:
+        if self._unknowns.smooth_b1:
+            field = self._unknowns.smooth_b1.field
             along_read = field.along_read[field.voxels.column]
             linked = np.einsum("ivp,vp->iv", self._solved, local.astype(np.float32)) @ along_read
             coefficients[:] = self.schur_inverse @ (coefficients - linked.ravel())

@@ -25,7 +25,7 @@ _WEIGHT, _ROUNDING = 0.16, 0.5  # in units of the noise
 _KNEE = 0.12
 # Each field counts roughly as far as the data determines it. B0 is per hertz.
 _AMPLITUDE_SCALE = 1.3
-_SCALES: dict[Parameter, float] = {"t1": 1.5, "t2": 0.7, "b1": 3.0, "b0": 0.003}
+_SCALES: dict[Parameter, float] = {"t1": 1.5, "t2": 0.7, "b1": 3.0, "b0": 0.01}
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,7 @@ from mrstat.solver.unknowns import Unknowns
 # Damping, as an inverse variance when the residual is taken for noise: one step may move a voxel's
 # log T1 and log T2 by about 0.6.
 _DAMPING = 3.0
+_CENTRE = 0.4  # of k-space, along each axis
 _FAINT = 0.03  # of the typical amplitude
 
 
@@ -64,7 +65,8 @@ class Fit:
         self.problem, self.x = problem, x
         unknowns = problem.unknowns
         self.amplitude, self.tissue = unknowns.unpack(x)
-        self.atoms = problem.model.at(self.tissue, unknowns.per_voxel)
+        partners = unknowns.smooth_b1.partners if unknowns.smooth_b1 else None
+        self.atoms = problem.model.at(self.tissue, unknowns.free, partners)
         overlaps = self.atoms.overlaps() if problem.preconditioned else None
         self._chain = Chain.of(self.amplitude, unknowns.shear, overlaps)
         self.density = self._chain.density
@@ -92,6 +94,16 @@ class Fit:
         if penalties.pull is not None:
             cost += float(penalties.pull @ self.x**2) / 2
         return cost
+
+    def central_powers(self) -> tuple[float, float, int]:
+        """The mean squared residual and signal in the centre of k-space, and its sample count.
+
+        Edges that fall between voxels leave their misfit far out in k-space, and mean no harm.
+        """
+        model = self.problem.model
+        central = model.trajectory.within(_CENTRE, model.voxels.shape)
+        residual, samples = (np.moveaxis(part, 1, 2)[central] for part in (self.residual, self.problem.samples))
+        return energy(residual) / residual.size, energy(samples) / samples.size, samples.size
 
     def pulled_back(self, samples: Complex) -> Real:
         """Re(J^H samples)."""
@@ -149,7 +161,7 @@ class Fit:
         typical = typical_magnitude(size)
         local[:, :2] /= typical**2
         local[:, 2:] *= _DAMPING if damped else 0.1
-        if coefficients.size:  # the field and the departures from it have penalties of their own
+        if coefficients.size:  # the field and the mixtures have penalties of their own
             coefficients[:] = local[:, -1] = 0
         # An empty voxel keeps its tissue however small the residual gets.
         faint = _FAINT * typical

@@ -2,32 +2,38 @@
 
 B1 shows in the signal only through a slight change of shape that T1, T2 and density cannot copy.
 A voxel that holds two tissues also has such a shape, and would pull the field far off. So the field
-is moved by linear steps of its own, in which every voxel at an edge may depart from it freely:
+is moved by linear steps of its own, in which every voxel may also hold a mixture of the neighbours
+with the longest and the shortest T1:
 
-    minimise |r + J (d voxels, departures, d field)|^2 / 2 + prior
-             + sigma^2 / 4 (sum_v (departure_v / tau_v)^2 + sum_k (field_k / s_k)^2)
+    minimise |r + J (d voxels, mixtures, d field)|^2 / 2 + prior
+             + sum_v (sigma mixture_v / tau)^2 / 4 + sum_k (sigma' field_k / s_k)^2 / 4
 
-tau grows with the squared contrast to the neighbours, as a mixture's misfit does, and s falls with
-spatial frequency. Only the field's change is kept; T1 and T2 follow it along the valley.
+s falls with spatial frequency. sigma' grows beyond the residual's sigma as far as the model fails
+to explain the data, which holds the field near nominal. Only the field's change is kept; T1 and T2
+follow it along the valley.
 """
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
-from mrstat.arrays import Real
+from mrstat.arrays import Integer, Real
 from mrstat.encoding.voxels import Voxels
-from mrstat.physics.tissue import Parameter, Tissue
+from mrstat.physics.tissue import Tissue
 from mrstat.solver.preconditioner import Preconditioner
 from mrstat.solver.problem import Fit, Penalties, Problem, typical_magnitude
 from mrstat.solver.smooth import SmoothField
 from mrstat.solver.steihaug import steihaug
-from mrstat.solver.unknowns import Unknowns
+from mrstat.solver.unknowns import SmoothB1
 
 _MARGIN = 0.2
 _SPREAD, _CORNER = 0.15, 1.5  # s at zero frequency, and the frequency at which it has halved
-_DEPARTURE = 30.0  # tau per squared contrast
+_MIXTURE = 3.0  # tau
+# On objects that do not lie on the voxel grid, about this share of the unexplained energy
+# mimics B1, and the field's error is about five times the share of the signal that is unexplained.
+_MIMICRY, _ERROR_PER_EXCESS = 5e-4, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +46,19 @@ class Transmit:
     change: float = np.inf
     """RMS of the last step in log B1."""
     spread: float = np.inf
-    """RMS standard deviation of log B1 over the object."""
+    """RMS standard deviation of log B1 over the object, from the noise."""
+
+    def uncertainty(self, unexplained: float) -> float:
+        """Of log B1, from the noise and from the share of the signal that is `unexplained`."""
+        return float(np.hypot(self.spread, _ERROR_PER_EXCESS * unexplained))
 
     @classmethod
     def nominal(cls, voxels: Voxels, order: int, valley: Real) -> Self:
         return cls(SmoothField.over(voxels, order, _MARGIN), valley, np.zeros(order**2))
 
-    def stepped(self, point: Fit, iterations: int) -> tuple[Self, Tissue]:
+    def stepped(self, point: Fit, noise: float, iterations: int) -> tuple[Self, Tissue]:
         """The field after one step from `point`, and the tissue that goes with it."""
-        widened = self._widened(point)
+        widened = self._widened(point, noise)
         unknowns, model = widened.problem.unknowns, widened.quadratic()
         step = steihaug(
             model.gradient,
@@ -72,33 +82,34 @@ class Transmit:
         )
         return moved, unknowns.unpack(x)[1]
 
-    def _widened(self, point: Fit) -> Fit:
-        """`point` with the field and the departures among its unknowns."""
+    def _widened(self, point: Fit, noise: float) -> Fit:
+        """`point` with the field and the mixtures among its unknowns."""
         problem, field = point.problem, self.field
-        per_voxel: tuple[Parameter, ...] = (*problem.unknowns.per_voxel, "b1")
-        unknowns = Unknowns(point.tissue, per_voxel, field, self.valley, problem.unknowns.b0_range)
+        smooth = SmoothB1(field, self.valley, _partners(point))
+        unknowns = replace(problem.unknowns, start=point.tissue, smooth_b1=smooth)
         x, pull = np.zeros((2, unknowns.size))
         local, coefficients = unknowns.split(x)
         local[:, :-1], coefficients[:] = problem.unknowns.split(point.x)[0], self.coefficients
         local[:, 2:-1] -= np.outer(field.values(self.coefficients), self.valley)
-        unknowns.split(pull)[0][:, -1] = _departures(point) ** -2
-        unknowns.split(pull)[1][:] = ((1 + (field.frequencies / _CORNER) ** 2) / _SPREAD) ** 2
+        misfit, _, count = point.central_powers()
+        excess = max(misfit - noise**2, 0) * count
+        spreads = _SPREAD / (1 + (field.frequencies / _CORNER) ** 2)
+        unknowns.split(pull)[0][:, -1] = (point.misfit / _MIXTURE) ** 2 / 2
+        unknowns.split(pull)[1][:] = (point.misfit**2 + _MIMICRY * excess) / spreads**2 / 2
         prior = problem.penalties.prior
-        penalties = Penalties(prior and prior.with_free_field(), pull * point.misfit**2 / 2)
+        penalties = Penalties(prior and prior.with_free_field(), pull)
         # Decay during the readout would also tell T2 from B1, but the ringing of edges mimics it.
         model = problem.model.without_decay()
         return Fit(Problem(model, problem.samples, unknowns, True, penalties), x, point.residual)
 
 
-def _departures(point: Fit) -> Real:
-    """(voxel,) tau"""
-    size = np.abs(point.amplitude)
-    shape = point.tissue.coordinates[:2].T * [1, 0.5]
-    contrast = np.zeros(size.size)
-    for other in point.problem.model.voxels.neighbours.T:
-        # Against air there is no second tissue.
-        present = np.minimum(np.minimum(size, size[other]) / (0.2 * typical_magnitude(size)), 1)
-        across = np.sum((shape[other] - shape) ** 2, axis=1) * present**2
-        contrast = np.maximum(contrast, across)
-        np.maximum.at(contrast, other, across)
-    return np.minimum(_DEPARTURE * contrast + 1e-3, _DEPARTURE)
+def _partners(point: Fit) -> Integer:
+    """(2, voxel) within one voxel, those with the longest and the shortest T1. Air has none."""
+    voxels, size = point.problem.model.voxels, np.abs(point.amplitude)
+    present = size > 0.2 * typical_magnitude(size)
+    found = []
+    for sign in (1, -1):
+        order = np.argsort(np.where(present, sign * point.tissue.coordinates[0], -np.inf))
+        best = voxels.pick(ndimage.maximum_filter(voxels.image(np.argsort(order)), 3))
+        found.append(order[best])
+    return np.array(found)

@@ -1,13 +1,11 @@
 """The solver's vector x, and the tissue that it stands for.
 
-x lists, voxel by voxel, a complex amplitude and the coordinates that are fitted per voxel. If B1
-has a smooth field, its coefficients follow. *Fields* are the same for each voxel, with the smooth
-field evaluated there as their last entry.
+x lists, voxel by voxel, a complex amplitude and the coordinates that are fitted per voxel. For a
+step of the B1 field, each voxel also has a share of mixture, and the field's coefficients follow.
+*Fields* are the same for each voxel, with log B1 evaluated there as their last entry.
 
-A change of B1 is almost undone by a change of T2, which leaves the cost a long, narrow valley. With
-a smooth B1 the voxels' unknowns are therefore sheared, so that they stay put along that valley:
-
-    theta = u + slope * log B1,        log B1 = smooth field + the voxel's own departure
+A change of B1 is almost undone by a change of T2, which leaves the cost a long, narrow valley. The
+voxels' unknowns are therefore sheared, so that they stay put along it: theta = u + slope log B1.
 """
 
 from dataclasses import dataclass
@@ -15,9 +13,18 @@ from functools import cached_property
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
+from mrstat.arrays import Complex, Integer, Real
 from mrstat.physics.tissue import LIMITS, PARAMETERS, Parameter, Tissue
 from mrstat.solver.smooth import SmoothField
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothB1:
+    field: SmoothField
+    valley: Real
+    """(per-voxel parameter,) the slope of each against log B1."""
+    partners: Integer
+    """(2, voxel) the voxels of which each may hold a mixture."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,27 +32,31 @@ class Unknowns:
     start: Tissue
     """Also gives the parameters that are not fitted."""
     per_voxel: tuple[Parameter, ...]
-    smooth_b1: SmoothField | None = None
-    valley: Real | None = None
-    """(len(per_voxel) - 1,) the slope of each coordinate against log B1, which must come last."""
+    smooth_b1: SmoothB1 | None = None
     b0_range: tuple[float, float] = (0, 0)
     """Hz"""
 
     @property
+    def free(self) -> tuple[Parameter, ...]:
+        return (*self.per_voxel, "b1") if self.smooth_b1 else self.per_voxel
+
+    @property
     def stride(self) -> int:
         """Unknowns per voxel."""
-        return 2 + len(self.per_voxel)
+        return 2 + len(self.per_voxel) + bool(self.smooth_b1)
 
     @property
     def size(self) -> int:
-        return len(self.start) * self.stride + (self.smooth_b1.order**2 if self.smooth_b1 else 0)
+        shared = self.smooth_b1.field.order**2 if self.smooth_b1 else 0
+        return len(self.start) * self.stride + shared
 
     @cached_property
     def shear(self) -> Real:
-        """(len(per_voxel), field - 2) takes the fields after the amplitude to coordinates."""
-        shear = np.eye(len(self.per_voxel), len(self.per_voxel) + bool(self.smooth_b1))
-        if self.smooth_b1 and self.valley is not None:
-            shear[:, -2:] = np.append(self.valley, 1)[:, None]
+        """(row - 1, field - 2) from the fields after the amplitude to the atoms' later rows."""
+        count = len(self.per_voxel)
+        shear = np.eye(count + 2 * bool(self.smooth_b1))
+        if self.smooth_b1:
+            shear[:count, -1], shear[count:, count:] = self.smooth_b1.valley, [[0, 1], [1, 0]]
         return shear
 
     def split(self, x: Real) -> tuple[Real, Real]:
@@ -58,14 +69,15 @@ class Unknowns:
         x = np.zeros(self.size)
         local = self.split(x)[0]
         local[:, 0], local[:, 1] = amplitude.real, amplitude.imag
-        local[:, 2:] = self.start.coordinates[list(map(PARAMETERS.index, self.per_voxel))].T
+        for index, name in enumerate(self.per_voxel, 2):
+            local[:, index] = self.start.coordinates[PARAMETERS.index(name)]
         return x
 
     def unpack(self, x: Real) -> tuple[Complex, Tissue]:
         """The amplitude (voxel,) and the tissue."""
         fields = self.fields(x)
         coordinates = self.start.coordinates.copy()
-        for name, values in zip(self.per_voxel, self.shear @ fields[:, 2:].T, strict=True):
+        for name, values in zip(self.free, self.shear @ fields[:, 2:].T, strict=False):
             coordinates[PARAMETERS.index(name)] = np.clip(values, *self._limits(name))
         return fields[:, 0] + 1j * fields[:, 1], Tissue(coordinates)
 
@@ -73,14 +85,14 @@ class Unknowns:
         local, coefficients = self.split(x)
         if not self.smooth_b1:
             return local
-        return np.column_stack([local, self.smooth_b1.values(coefficients)])
+        return np.column_stack([local, self.smooth_b1.field.values(coefficients)])
 
     def fields_adjoint(self, fields: Real) -> Real:
         x = np.empty(self.size)
         local, coefficients = self.split(x)
         local[:] = fields[:, : self.stride]
         if self.smooth_b1:
-            coefficients[:] = self.smooth_b1.adjoint(fields[:, -1])
+            coefficients[:] = self.smooth_b1.field.adjoint(fields[:, -1])
         return x
 
     @cached_property

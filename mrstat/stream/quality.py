@@ -11,8 +11,7 @@ from mrstat.solver.fitting import Outcome
 from mrstat.solver.gauss_newton import Stop
 from mrstat.solver.problem import Fit, energy
 
-# An object that does not lie on the voxel grid leaves about 1 % unexplained.
-_EXCESS, _OVER_NOISE = 0.015, 1.1
+_EXCESS, _OVER_NOISE = 0.012, 1.15
 _AT_BOUND = 0.02
 _STILL_FALLING = 0.02
 _T2_SHIFT = 0.05
@@ -24,8 +23,9 @@ def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict
     """The `fit` entry of a slice in run.json. `noise` is in the units of the problem."""
     point, total = outcome.point, energy(outcome.point.problem.samples)
     signal = np.sqrt(total / point.residual.size)
-    excess = np.sqrt(max(point.misfit**2 - noise**2, 0)) / signal
-    if excess > _EXCESS and point.misfit > _OVER_NOISE * noise:
+    misfit, strength, _ = point.central_powers()
+    excess = float(np.sqrt(max(misfit - noise**2, 0) / strength))
+    if excess > _EXCESS and misfit > (_OVER_NOISE * noise) ** 2:
         warn(
             f"the residual is above the noise, and leaves {excess:.1%} of the signal unexplained. "
             "The maps may be wrong. Check the flip-angle train and the timing, and for motion."
@@ -45,7 +45,7 @@ def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict
         "residual_over_noise": point.misfit / noise if noise else None,
         "unexplained": excess,
         "share_at_bound": at_bound,
-        "b1": _b1(outcome, visible, warn),
+        "b1": _b1(outcome, excess, visible, warn),
         "iterations": [asdict(step) | {"cost": 2 * step.cost / total} for step in outcome.history],
         **_course(point, noise, signal),
     }
@@ -58,13 +58,14 @@ def _share_at_bound(point: Fit, visible: Boolean) -> float:
     return float(np.mean(touching[visible].any(axis=1)))
 
 
-def _b1(outcome: Outcome, visible: Boolean, warn: Warn) -> dict[str, float] | None:
+def _b1(outcome: Outcome, excess: float, visible: Boolean, warn: Warn) -> dict[str, float] | None:
     if not (transmit := outcome.transmit):
         return None
-    shifts = np.abs(transmit.valley[:2]) * transmit.spread
+    uncertainty = transmit.uncertainty(excess)
+    shifts = np.abs(transmit.valley[:2].astype(float)) * uncertainty
     if shifts[1] > _T2_SHIFT:
         warn(
-            f"B1 is poorly determined: within its uncertainty of {transmit.spread:.0%}, T2 moves "
+            f"B1 is poorly determined: within its uncertainty of {uncertainty:.0%}, T2 moves "
             f"by {shifts[1]:.0%}. A measured map (--b1) avoids this."
         )
     median = float(np.median(outcome.point.tissue.values("b1")[visible]))
@@ -72,7 +73,7 @@ def _b1(outcome: Outcome, visible: Boolean, warn: Warn) -> dict[str, float] | No
         warn(f"the fitted B1 is {median:.0%} of nominal. Check the flip angles of the train.")
     return {
         "median": median,
-        "uncertainty": transmit.spread,
+        "uncertainty": uncertainty,
         "t1_shift": shifts[0],
         "t2_shift": shifts[1],
     }
