@@ -58,7 +58,9 @@ class _Slices:
 
     def add(self, line: Readout) -> Iterator[KSpace]:
         if self.lines and line.placement.slice != self.lines[0].placement.slice:
-            if len({earlier.ky for earlier in self.lines}) == 1:
+            if len({earlier.ky for earlier in self.lines}) == 1 and (
+                line.path is None or len(self.lines) < 3
+            ):
                 raise InputError(
                     "Interleaved slices are not supported. Scan one slice after the other."
                 )
@@ -71,7 +73,8 @@ class _Slices:
                 "of samples. Split the scan."
             )
         used_up = self._pulses == self._protocol.train.pulses
-        if used_up and ends_on_whole_sweep(np.array([each.ky for each in self.lines])):
+        ky = (each.ky for each in self.lines)
+        if used_up and (line.path is not None or ends_on_whole_sweep(np.fromiter(ky, int))):
             yield self.finish()
 
     def end(self) -> Iterator[KSpace]:

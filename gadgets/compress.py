@@ -35,11 +35,11 @@ class Compress(Gadget):
             )
 
     def _compressed(self, kspace: KSpace, run: Run) -> KSpace:
-        rows, columns = kspace.geometry.shape
+        columns = kspace.geometry.shape[1]
         trajectory = kspace.trajectory
         modes = range(self.modes, self.modes + 1)
         if not self.modes:
-            skip = trajectory.line_spacing(rows)
+            skip = trajectory.line_spacing()
             least = min(skip + 2, _MOST_MODES)
             modes = range(least, _MOST_MODES + 1)
         whole_lines = trajectory.is_cartesian and trajectory.shape[1] == columns

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrstat.encoding.fast import FastModel
+from mrstat.encoding.tabulation import fast_model
 from mrstat.encoding.voxels import Voxels
 from mrstat.errors import InputError
 from mrstat.physics.sequence import Sequence
@@ -66,7 +66,7 @@ class Initialise(Gadget):
         if search or samples.shape[1] > 1:
             found = survey(table, grid, trajectory, samples, voxels.shape)
             tissue, sensitivities = found.tissue, coils.from_images(found.coil_images, voxels)
-        model = FastModel(table.truncated(_TRUNCATION), trajectory, voxels, sensitivities)
+        model = fast_model(table.truncated(_TRUNCATION), trajectory, voxels, sensitivities)
         return Estimate(
             kspace=kspace,
             voxels=voxels,

@@ -1,11 +1,12 @@
 """Crops each readout to the exported field of view."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
 
+from mrstat.arrays import Complex
 from mrstat.stream.gadget import Gadget, Run
 from mrstat.stream.messages import Protocol, Readout
 
@@ -25,16 +26,26 @@ class RemoveOversampling(Gadget):
             yield _cropped(message, wanted) if isinstance(message, Readout) else message
 
 
+@functools.lru_cache(4)
+def _recentring(count: int, keep: int) -> Complex:
+    """(keep,) moves kx = 0 from sample count // 2 to keep // 2, in place of shifting arrays."""
+    positions = np.fft.fftfreq(keep, 1 / keep)
+    return np.exp(2j * np.pi * positions * (keep // 2 / keep - count // 2 / count)).astype(
+        np.complex64
+    )
+
+
 def _cropped(line: Readout, field_of_view: float) -> Readout:
     count = line.samples.shape[1]
     keep = round(count * field_of_view / line.field_of_view)
-    if not 2 <= keep < count or line.centre != count // 2:
+    if line.path is not None or not 2 <= keep < count or line.centre != count // 2:
         return line
-    profile = scipy.fft.ifft(scipy.fft.ifftshift(line.samples, 1))
+    profile = np.fft.ifft(line.samples)
     middle = np.concatenate([profile[:, : keep - keep // 2], profile[:, -(keep // 2) :]], axis=1)
+    middle *= _recentring(count, keep)
     return replace(
         line,
-        samples=scipy.fft.fftshift(scipy.fft.fft(middle), 1),
+        samples=np.fft.fft(middle),
         centre=keep // 2,
         field_of_view=line.field_of_view * keep / count,
         dwell=line.dwell * count / keep,

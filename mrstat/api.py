@@ -10,6 +10,7 @@ from mrstat.formats.maps import Maps
 from mrstat.formats.raw import read_raw, with_noise
 from mrstat.formats.results import result_folder
 from mrstat.formats.scan import Scan
+from mrstat.stream.cluster import Cluster
 from mrstat.stream.gadget import Progress, Run
 from mrstat.stream.options import Options
 from mrstat.stream.pipeline import Pipeline
@@ -37,6 +38,7 @@ def reconstruct(
     b1: str | Path = "fit",
     b0: str | Path = "zero",
     progress: Progress | None = None,
+    _cluster: Cluster | None = None,
 ) -> Result:
     """Run arrays or a raw-data file through a pipeline.
 
@@ -47,7 +49,7 @@ def reconstruct(
     """
     chain = Pipeline.load(pipeline, settings)
     own = scan.sequence if isinstance(scan, Scan) else None
-    run = Run(options=Options.of(sequence or own, b1, b0))
+    run = Run(options=Options.of(sequence or own, b1, b0), cluster=_cluster or Cluster())
     source = scan.messages() if isinstance(scan, Scan) else read_raw(scan, run.warn)
     if noise:
         source = with_noise(source, noise, run.warn)

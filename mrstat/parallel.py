@@ -25,8 +25,13 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp", "afn"}
 
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile `function` at its first call, and keep the machine code on disk where possible."""
-    jit = functools.partial(numba.njit, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    """Compile `function` at its first call, and keep the machine code on disk where possible.
+
+    A kernel allocates nothing, so it can do without reference counts, which are atomic and slow.
+    """
+    jit = functools.partial(
+        numba.njit, nogil=True, _nrt=False, fastmath=_FAST_MATH, error_model="numpy"
+    )
     try:
         compiled = jit(cache=True)(function)
     except RuntimeError:  # no writable cache folder
@@ -37,7 +42,7 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 def inlined(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a helper that only kernels call."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    compiled = numba.njit(function, forceinline=True, fastmath=_FAST_MATH, **options)
+    compiled = numba.njit(function, forceinline=True, _nrt=False, fastmath=_FAST_MATH, **options)
     return cast(Callable[Arguments, Result], compiled)
 
 

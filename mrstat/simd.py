@@ -8,6 +8,7 @@ own registers, however wide they are.
 Arrays for `load` and `store` are C-contiguous, and their last axis is one vector long.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -34,9 +35,9 @@ def lanes(dtype: DTypeLike) -> int:
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Real:
     """(*shape, lane), placed so that no vector straddles two cache lines."""
-    size = int(np.prod(shape)) * BYTES
+    size = math.prod(shape) * BYTES
     memory = np.zeros(size + BYTES, np.uint8)
-    start = -memory.ctypes.data % BYTES
+    start = -memory.__array_interface__["data"][0] % BYTES
     return memory[start : start + size].view(dtype).reshape(*shape, lanes(dtype))
 
 
@@ -119,6 +120,26 @@ def filled(_typing: Any, like: Any, value: Any) -> Any:
         return _as_vector(context, builder, values[1], value, kind)
 
     return kind(like, value), generate
+
+
+@_intrinsic
+def square_root(_typing: Any, value: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        kind, name = values[0].type, f"llvm.sqrt.v{value.count}f{value.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind]), name
+        )
+        return builder.call(function, values)
+
+    return value(value), generate
+
+
+@_intrinsic
+def larger(_typing: Any, left: Any, right: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *values), *values)
+
+    return left(left, right), generate
 
 
 def _define(instruction: str, *operators: Any) -> None:

@@ -112,7 +112,7 @@ def _choices(sub: argparse.ArgumentParser, pipelines: str, setting: str) -> None
 
 
 def _reconstruction(sub: argparse.ArgumentParser) -> None:
-    _choices(sub, "default, paper or a TOML file", "GADGET.KEY=VALUE")
+    _choices(sub, "default, paper, mrf or a TOML file", "GADGET.KEY=VALUE")
     _sequence(sub)
     sub.add_argument(
         "--b1", default="fit", metavar="HOW", help="fit (default), nominal, or a NIfTI map"
@@ -170,6 +170,9 @@ def _design(sub: argparse.ArgumentParser) -> None:
 def _simulation(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--phantom", default="brain", help="brain (default) or tubes")
     _size(sub)
+    sub.add_argument(
+        "--trajectory", default="cartesian", help="cartesian (default), radial or spiral"
+    )
     sub.add_argument("--coils", type=int, default=8, help="receive coils (default: 8)")
     sub.add_argument("--snr", type=float, default=50, help="inf for no noise (default: 50)")
     sub.add_argument(

@@ -4,10 +4,15 @@ from argparse import Namespace
 
 from mrstat.api import reconstruct
 from mrstat.cli.console import ProgressDisplay, logger
+from mrstat.stream.cluster import Cluster
 
 
 def run(arguments: Namespace) -> None:
-    with ProgressDisplay() as progress:
+    cluster = Cluster.join()
+    if cluster.rank:
+        cluster.follow()
+        return
+    with cluster.leading(), ProgressDisplay() as progress:
         result = reconstruct(
             arguments.scan,
             output=arguments.output,
@@ -19,5 +24,6 @@ def run(arguments: Namespace) -> None:
             b1=arguments.b1,
             b0=arguments.b0,
             progress=progress,
+            _cluster=cluster,
         )
     logger.info(f"Done in {result.record['seconds']['total']:.1f} s. See {arguments.output}")

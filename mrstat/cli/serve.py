@@ -10,12 +10,23 @@ from mrstat.inline.archive import Archive
 from mrstat.inline.request import Defaults
 from mrstat.inline.server import Server
 from mrstat.inline.session import Service
+from mrstat.stream.cluster import Cluster
 from mrstat.stream.options import Options
 from mrstat.stream.pipeline import Pipeline
 from mrstat.warm import warm_up
 
 
 def run(arguments: Namespace) -> None:
+    cluster = Cluster.join()
+    if cluster.rank:
+        warm_up()
+        cluster.follow()
+    else:
+        with cluster.leading():
+            _serve(arguments, cluster)
+
+
+def _serve(arguments: Namespace, cluster: Cluster) -> None:
     if not (arguments.keep_days >= 0 and 0 < arguments.idle_timeout < 1e6):
         raise InputError("--keep-days must not be negative, and --idle-timeout must be above 0.")
     defaults = Defaults(
@@ -24,7 +35,7 @@ def run(arguments: Namespace) -> None:
         Options.of(arguments.sequence, arguments.b1, arguments.b0),
     )
     Pipeline.load(defaults.pipeline, defaults.settings)
-    service = Service(Archive(arguments.output, arguments.keep_days), defaults)
+    service = Service(Archive(arguments.output, arguments.keep_days), defaults, cluster)
     server = Server(service, arguments.host, arguments.port, arguments.idle_timeout)
     try:
         arguments.output.mkdir(parents=True, exist_ok=True)

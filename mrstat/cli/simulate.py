@@ -16,6 +16,7 @@ def run(arguments: Namespace) -> None:
             logger.info("Simulating with the exact model")
             scan, truth = simulate(
                 arguments.phantom,
+                trajectory=arguments.trajectory,
                 size=arguments.size,
                 coils=arguments.coils,
                 snr=arguments.snr,

@@ -1,17 +1,21 @@
 """The paper's matrix-free model (its Algorithms 2 to 6): Bloch simulation and direct sums.
 
-Blocks of voxels are shared among threads. A product with M or J adds up the blocks' signals; a
-product with J^H joins their parts of the result. Echo trains are kept between products as far as
-the memory budget allows, and simulated again beyond it.
+Voxels are shared among ranks, and their blocks among threads. A product with M or J adds up their
+signals; a product with J^H joins their parts of the result. Echo trains are kept between products
+as far as the memory budget allows, and simulated again beyond it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from mrstat.arrays import Complex, Integer, Real
-from mrstat.encoding.direct_sums import FreeSums, LineSums
-from mrstat.encoding.model import band_taper, coil_overlap, with_mixture
+from mrstat.arrays import Complex, Real
+from mrstat.encoding.direct_sums import LineSums
+from mrstat.encoding.free_sums import FreeSums, Paths
+from mrstat.encoding.model import with_mixture
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.parallel import threaded_map
@@ -24,6 +28,8 @@ _BLOCK = 256  # voxels, roughly: blocks are whole columns
 
 @dataclass(frozen=True, eq=False)
 class ExactModel:
+    dtype: ClassVar[type] = np.complex128
+
     sequence: Sequence
     trajectory: Trajectory
     voxels: Voxels
@@ -32,6 +38,10 @@ class ExactModel:
     memory: float = 0
     """Bytes of echo trains to keep."""
 
+    @cached_property
+    def paths(self) -> Paths:
+        return Paths.of(self.trajectory, self.voxels.shape)
+
     def with_coils(self, sensitivities: Complex) -> "ExactModel":
         return replace(self, sensitivities=sensitivities)
 
@@ -39,7 +49,7 @@ class ExactModel:
         return replace(self, trajectory=self.trajectory.instantaneous())
 
     def at(
-        self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: Integer | None = None
+        self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None
     ) -> "ExactAtoms":
         return ExactAtoms(self, tissue, free, partners)
 
@@ -50,14 +60,14 @@ class ExactAtoms:
         model: ExactModel,
         tissue: Tissue,
         free: tuple[Parameter, ...],
-        partners: Integer | None,
+        partners: list[Tissue] | None,
     ) -> None:
         self._model = model
         self._simulator = Simulator(model.sequence, tissue, free)
         self._rate, self._slopes = tissue.decay_rate, tissue.decay_rate_slopes(free).T
         self._free, self._partners = free, []
         if partners is not None:
-            self._partners = [Simulator(model.sequence, tissue[index], ()) for index in partners]
+            self._partners = [Simulator(model.sequence, partner, ()) for partner in partners]
             self._slopes = np.pad(self._slopes, ((0, 0), (0, 1)))
         voxels = model.voxels
         columns = max(1, _BLOCK // int(np.diff(voxels.column_starts).max()))
@@ -81,7 +91,7 @@ class ExactAtoms:
         total = next(signals)
         for part in signals:
             total += part
-        return total
+        return self._model.voxels.team.total(total)
 
     def adjoint(self, samples: Complex) -> Complex:
         def part(block: slice) -> Complex:
@@ -103,28 +113,49 @@ class ExactAtoms:
 
         return np.concatenate(list(threaded_map(part, self._blocks)))
 
-    def band(self, width: int) -> Complex:
+    def band(self, width: int) -> Callable[[int], Real]:
         """Decay during the readout is left out."""
         voxels, trajectory = self._model.voxels, self._model.trajectory
+        if not trajectory.is_lines:
+            return self._own_products(width)
         distances = np.arange(width + 1) / voxels.shape[0]
         ky = np.broadcast_to(trajectory.ky, trajectory.shape)
         # (distance, readout) overlap of the encodings of two voxels in one column.
         overlap = np.stack([np.exp(-2j * np.pi * ky * d).sum(axis=1) for d in distances])
 
         def part(block: slice) -> Complex:
-            echoes, row = self._echoes(block), voxels.row[block]
+            echoes, coils = self._echoes(block), self._model.sensitivities[block]
+            place = voxels.row[block] + voxels.column[block] * (voxels.shape[0] + width)
             count, rows, _ = echoes.shape
-            band = np.zeros((count, width + 1, rows, rows), complex)
+            band = np.zeros((count, width + 1, rows, rows), np.complex64)
             for offset in range(min(width + 1, count)):
-                left = slice(count - offset)
-                distance = np.clip(row[offset:] - row[left], 0, width)
-                right = echoes[offset:] * overlap[distance, None]
-                band[left, offset] = np.vecdot(echoes[left, :, None], right[:, None])
+                upper = np.flatnonzero(place[offset:] - place[: count - offset] <= width)
+                lower = upper + offset
+                distance = place[lower] - place[upper]
+                right = echoes[lower] * overlap[distance, None]
+                right *= np.vecdot(coils[upper], coils[lower])[:, None, None]
+                band[upper, distance] = np.vecdot(echoes[upper, :, None], right[:, None])
             return band
 
-        scale = band_taper(voxels, width) * coil_overlap(self._model.sensitivities, width)
-        return np.asarray(
-            np.concatenate(list(threaded_map(part, self._blocks))) * scale[..., None, None]
+        whole = np.concatenate(list(threaded_map(part, self._blocks)))
+        return lambda at: voxels.blocks[at].packed(whole)
+
+    def _own_products(self, width: int) -> Callable[[int], Real]:
+        def part(block: slice) -> Complex:
+            echoes = self._echoes(block)
+            return np.asarray(echoes.conj() @ echoes.mT * self._model.trajectory.shape[1], complex)
+
+        own = np.concatenate(list(threaded_map(part, self._blocks)))[:, None]
+        whole = np.pad(own, ((0, 0), (0, width), (0, 0), (0, 0)))
+        return lambda at: self._model.voxels.blocks[at].packed(whole)
+
+    def spectrum(self) -> Real | None:
+        model = self._model
+        weights = np.sin(model.sequence.flip[model.sequence.sampled]) ** 2
+        return (
+            None
+            if model.trajectory.is_lines
+            else model.trajectory.density(model.voxels.shape, weights)
         )
 
     def _echoes(self, block: slice) -> Complex:
@@ -141,6 +172,7 @@ class ExactAtoms:
 
     def _sums(self, block: slice) -> LineSums | FreeSums:
         model, trajectory = self._model, self._model.trajectory
-        kind = LineSums if trajectory.is_lines and len(trajectory.time) == 1 else FreeSums
-        x, y = model.voxels.x[block], model.voxels.y[block]
-        return kind(trajectory, x, y, self._rate[block], model.sensitivities[block])
+        voxels, rate, coils = model.voxels, self._rate[block], model.sensitivities[block]
+        if trajectory.is_lines and len(trajectory.time) == 1:
+            return LineSums(trajectory, voxels.x[block], voxels.y[block], rate, coils)
+        return FreeSums(model.paths, voxels.column[block], voxels.row[block], rate, coils)

@@ -10,11 +10,12 @@ weights the atom itself, and each further row its derivative for one free parame
 lambda included. The paper's M rho uses row 0 alone; J v and J^H v follow by the chain rule.
 """
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import ClassVar, Protocol
 
 import numpy as np
 
-from mrstat.arrays import Complex, Integer, Real
+from mrstat.arrays import Complex, Real
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.physics.tissue import Parameter, Tissue
@@ -33,14 +34,21 @@ class Atoms(Protocol):
     def overlaps(self) -> Real:
         """(voxel, row) the real inner product of the echo train with each row."""
 
-    def band(self, width: int) -> Complex:
-        """(voxel, width + 1, row, row) approximate inner products of voxel v with v + offset.
+    def band(self, width: int) -> Callable[[int], Real]:
+        """Approximate inner products of each voxel's rows with those further down its column.
 
-        The first factor is the conjugated one. Entries are scaled by `band_taper`.
+        For the number of a block of `voxels`, the function gives (y, width + 1, row, row, 2, lane).
+        The upper voxel is the conjugated one.
         """
+
+    def spectrum(self) -> Real | None:
+        """(phase, read) the density of samples in k-space, if `band` does not account for it."""
 
 
 class Model(Protocol):
+    dtype: ClassVar[type]
+    """Of its samples."""
+
     @property
     def voxels(self) -> Voxels: ...
 
@@ -57,9 +65,9 @@ class Model(Protocol):
         """The model with every sample taken at the echo time."""
 
     def at(
-        self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: Integer | None = None
+        self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None
     ) -> Atoms:
-        """`partners` (2, voxel) adds a last row: see `with_mixture`."""
+        """Two `partners` for each voxel add a last row: see `with_mixture`."""
 
 
 def with_mixture(rows: Complex, partners: Complex, free: tuple[Parameter, ...]) -> Complex:
@@ -73,22 +81,3 @@ def with_mixture(rows: Complex, partners: Complex, free: tuple[Parameter, ...]) 
     gram += 1e-7 * gram[:, :1, :1] * np.eye(3)
     shares = np.linalg.solve(gram, np.vecdot(own, partners[:, None]).real[..., None])
     return np.concatenate([rows, partners[:, None] - shares.mT.astype(own.dtype) @ own], axis=1)
-
-
-def band_taper(voxels: Voxels, width: int) -> Real:
-    """(voxel, width + 1) a triangular window over distance in a column, and 0 between columns.
-
-    Cutting a band out of a positive definite matrix need not leave one; this window does.
-    """
-    other = np.arange(len(voxels))[:, None] + np.arange(width + 1)
-    inside = other < voxels.column_starts[voxels.column + 1][:, None]
-    distance = voxels.row[np.where(inside, other, 0)] - voxels.row[:, None]
-    return np.where(inside, np.maximum(0, 1 - distance / (width + 1)), 0)
-
-
-def coil_overlap(sensitivities: Complex, width: int) -> Complex:
-    """(voxel, width + 1) inner product over coils of voxel v with voxel v + offset."""
-    padded = np.pad(sensitivities, ((0, width), (0, 0)))
-    count = len(sensitivities)
-    shifted = (padded[offset : offset + count] for offset in range(width + 1))
-    return np.stack([np.vecdot(sensitivities, other) for other in shifted], axis=1)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from mrstat.arrays import Boolean, Real
 
@@ -40,11 +41,28 @@ class Trajectory:
         )
         return np.broadcast_to(inside, self.shape)
 
+    def density(self, shape: tuple[int, int], weights: Real) -> Real:
+        """(phase, read) how much of `weights` (readout,) each frequency gets, with a mean of 1."""
+        rows, columns = (
+            np.round(k).astype(int) % n for k, n in zip((self.ky, self.kx), shape, strict=True)
+        )
+        cells = np.broadcast_to(rows * shape[1] + columns, self.shape).ravel()
+        counts = np.bincount(cells, np.repeat(weights, self.shape[1]), shape[0] * shape[1])
+        smooth = ndimage.gaussian_filter(counts.reshape(shape), 1, mode="wrap")
+        # Equal at k and -k, so that it filters real images.
+        smooth = smooth + np.roll(smooth[::-1, ::-1], 1, (0, 1))
+        return np.asarray(smooth / smooth.mean())
+
     def instantaneous(self) -> "Trajectory":
         return Trajectory(self.kx, self.ky, np.zeros((1, self.shape[1])))
 
-    def line_spacing(self, rows: int) -> int:
+    def line_spacing(self) -> int:
         """The widest step between the lines that each sweep reads: 1 if none is skipped."""
         if not self.is_cartesian:
             return 1
         return max(1, round(float(np.diff(np.unique(self.ky)).max(initial=1))))
+
+    def skips_no_lines(self) -> bool:
+        """Whether each sweep reads every line, judged by the usual step from one to the next."""
+        steps = np.abs(np.diff(self.ky[:, 0]))
+        return self.line_spacing() == 1 and bool(np.mean(steps <= 1) > 0.9)

@@ -1,5 +1,6 @@
 """Which voxels of a slice are in the model, and the order in which arrays list them."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -8,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mrstat.arrays import Boolean, Integer, Real
+from mrstat.encoding.lanes import Block
+from mrstat.team import ALONE, Team
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +19,8 @@ class Voxels:
 
     mask: Boolean
     """(phase, read)"""
+    team: Team = ALONE
+    """Its other ranks hold the columns before and after these."""
 
     @classmethod
     def everywhere(cls, shape: tuple[int, int]) -> Self:
@@ -44,6 +49,10 @@ class Voxels:
         return np.concatenate([[0], np.cumsum(self.mask.sum(axis=0))])
 
     @cached_property
+    def blocks(self) -> list[Block]:
+        return Block.covering(self.image(np.arange(len(self)) + 1) - 1)
+
+    @cached_property
     def neighbours(self) -> Integer:
         """(voxel, 2) the next voxel along phase and along read, or itself where there is none."""
         own = np.arange(len(self))
@@ -69,6 +78,47 @@ class Voxels:
     def within(self, columns: slice) -> slice:
         """The voxels of a run of columns."""
         return slice(int(self.column_starts[columns.start]), int(self.column_starts[columns.stop]))
+
+    def shares(self, count: int) -> list[tuple["Voxels", slice]]:
+        """At most `count` runs of whole columns with about as many voxels each, none empty."""
+        starts = np.unique(self.column_starts)
+        wanted = np.linspace(0, len(self), count + 1)
+        cuts = np.unique(starts[np.abs(starts[:, None] - wanted).argmin(axis=0)])
+        number = self.image(np.arange(len(self)))
+        return [
+            (Voxels(self.mask & (first <= number) & (number < stop)), slice(int(first), int(stop)))
+            for first, stop in itertools.pairwise(cuts)
+        ]
+
+    @cached_property
+    def whole(self) -> "Voxels":
+        """The voxels of every rank."""
+        return Voxels(np.any(self.team.each(self.mask), axis=0)) if self.team.size > 1 else self
+
+    @cached_property
+    def halo(self) -> "Voxels":
+        """These voxels, with the nearest column of the rank on either side."""
+        if self.team.size == 1:
+            return self
+        mask, places = (
+            np.zeros_like(self.mask),
+            self.with_halo(np.stack([self.row, self.column], 1)),
+        )
+        mask[places[:, 0], places[:, 1]] = True
+        return Voxels(mask)
+
+    def with_halo(self, values: NDArray[Any]) -> NDArray[Any]:
+        """(voxel, ...) for `halo`."""
+        if self.team.size == 1:
+            return values
+        starts = self.column_starts
+        edges = values[: starts[self.column[0] + 1]], values[starts[self.column[-1]] :]
+        before, after = self.team.exchange(*edges)
+        return np.concatenate([before, values, after])
+
+    def among(self, others: "Voxels") -> slice:
+        """Where these voxels are in the arrays of `halo` or `whole`."""
+        return others.within(slice(self.column[0], self.column[-1] + 1))
 
     def pick(self, image: NDArray[Any]) -> NDArray[Any]:
         """(voxel, ...) from `image` (phase, read, ...)."""

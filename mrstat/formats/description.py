@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from mrstat.errors import InputError, Warn
+from mrstat.errors import Warn
 from mrstat.formats import limits
 from mrstat.formats.header import Header
 from mrstat.formats.layout import Layout
@@ -31,11 +31,8 @@ def describe(header: Header, given: Sequence | Path | None, warn: Warn) -> Descr
         if given is None:
             warn("No file in the folder of sequences fits this scan, so its header is used.")
     if isinstance(given, Path) and is_pulseq(read_text(given, limits.SEQUENCE_BYTES)):
-        plan = read_pulseq(given, warn)
+        plan = read_pulseq(given, warn, header)
         return Description(plan.layout, Train(plan.sequence), plan, given.name)
-    path = header.text("encoding/trajectory").lower()
-    if path not in ("", "cartesian"):
-        raise InputError(f"The trajectory {path[:40]!r} is not supported. Give a Cartesian scan.")
     layout = Layout.from_header(header, warn)
     if isinstance(given, Sequence):
         return Description(layout, Train(given), source="arrays")

@@ -25,6 +25,7 @@ class Layout:
     thickness: float
     centre_line: int
     """The line counter at ky = 0."""
+    cartesian: bool = True
 
     @classmethod
     def from_header(cls, header: Header, warn: Warn) -> Self:
@@ -48,13 +49,20 @@ class Layout:
         )
         if not thickness:
             warn("The header gives no slice thickness.")
-        lines, centre = _lines(header, round(matrix[0]), warn)
+        kind = header.text("encoding/trajectory").lower()
+        if kind == "epi":
+            raise InputError("EPI is not supported. Give a scan with one readout per pulse.")
+        cartesian = kind in ("", "cartesian")
+        lines, centre = (
+            _lines(header, round(matrix[0]), warn) if cartesian else (round(matrix[0]), 0)
+        )
         return cls(
             (lines, round(matrix[1])),
             (encoded[0] / 1e3, encoded[1] / 1e3),
             (exported[0] / 1e3, exported[1] / 1e3),
             abs(thickness or 0) / 1e3,
             centre,
+            cartesian,
         )
 
     def __post_init__(self) -> None:

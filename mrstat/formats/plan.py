@@ -1,7 +1,8 @@
 """What a sequence file says about each line that will arrive. It wins over the raw data's own."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from mrstat.arrays import Real
 from mrstat.formats.layout import Layout
 from mrstat.physics.sequence import Sequence
 
@@ -20,6 +21,8 @@ class PlannedLine:
     """With no readout, since the last line."""
     counter: int | None
     """The line label, if the file has labels."""
+    path: Real | None = field(default=None, compare=False)
+    """(sample, 2) cycles per metre, if it is no Cartesian line."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import ismrmrd
 import numpy as np
 
-from mrstat.arrays import Complex, Integer
+from mrstat.arrays import Complex, Integer, Real
 from mrstat.errors import InputError
 from mrstat.formats import limits
 from mrstat.formats.header import Header
@@ -20,12 +20,14 @@ from mrstat.physics.sequence import Sequence
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Scan:
-    """One Cartesian slice, transverse and at the isocentre."""
+    """One slice, transverse and at the isocentre."""
 
     samples: Complex
-    """(readout, coil, sample) in time order, with the echo at the middle sample."""
-    ky: Integer
-    """(readout,) the line, 0 at the centre of k-space."""
+    """(readout, coil, sample) in time order. A line has its echo at the middle sample."""
+    ky: Integer | None = None
+    """(readout,) the Cartesian line, 0 at the centre of k-space."""
+    paths: Real | None = None
+    """In place of `ky`: (readout, sample, 2) kx and ky in cycles per field of view."""
     sequence: Sequence
     matrix: tuple[int, int]
     """Voxels along (phase, read). More samples than that along read are oversampling."""
@@ -40,14 +42,17 @@ class Scan:
 
     def __post_init__(self) -> None:
         readouts = int(self.sequence.sampled.sum())
-        if self.samples.ndim != 3 or not len(self.samples) == len(self.ky) == readouts:
+        given, shape = self.ky if self.paths is None else self.paths, self.samples.shape
+        wanted = (readouts,) if self.paths is None else (readouts, shape[-1], 2)
+        if len(shape) != 3 or shape[0] != readouts or getattr(given, "shape", None) != wanted:
             raise InputError(
-                f"The samples have shape {self.samples.shape}, with {len(self.ky)} lines and "
-                f"{readouts} sampled flip angles. Give (readout, coil, sample), and one of each "
-                "per readout."
+                f"The samples have shape {shape}, with {readouts} sampled flip angles. Give "
+                "(readout, coil, sample), and a ky or a path for each readout."
             )
-        limits.check_readout(self.samples.shape[1], self.samples.shape[2], 0)
-        if np.any(self.ky != np.round(self.ky)) or np.abs(self.ky).max() > self.matrix[0] // 2:
+        limits.check_readout(shape[1], shape[2], 0)
+        if self.ky is not None and np.any(
+            (self.ky % 1 != 0) | (np.abs(self.ky) > self.matrix[0] // 2)
+        ):
             raise InputError("ky must be whole numbers within the matrix, 0 at the centre line.")
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
@@ -71,16 +76,22 @@ class Scan:
         noise = () if self.noise is None else self.noise
         for counter, line in enumerate(noise, 1):
             yield self._acquisition(line, counter, ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
-        readouts = zip(self.samples, self.ky, strict=True)
+        readouts = enumerate(self.samples)
         for counter, sampled in enumerate(self.sequence.sampled, len(noise) + 1):
             if not sampled:
                 empty = np.zeros_like(self.samples[0])
                 yield self._acquisition(empty, counter, ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
                 continue
-            line, ky = next(readouts)
+            number, line = next(readouts)
             last = counter == len(noise) + len(self.sequence)
             acquisition = self._acquisition(line, counter, ismrmrd.ACQ_LAST_IN_MEASUREMENT * last)
-            acquisition.idx.kspace_encode_step_1 = int(ky) + self.matrix[0] // 2
+            if self.paths is not None:
+                path = (self.paths[number] / self.matrix[::-1]).astype(np.float32)
+                head = acquisition.getHead()
+                head.trajectory_dimensions, head.center_sample = 2, np.abs(path).sum(1).argmin()
+                acquisition = ismrmrd.Acquisition(head, acquisition.data, path)
+            elif self.ky is not None:
+                acquisition.idx.kspace_encode_step_1 = int(self.ky[number]) + self.matrix[0] // 2
             yield acquisition
 
     def _acquisition(self, line: Complex, counter: int, flag: int) -> ismrmrd.Acquisition:
@@ -120,10 +131,10 @@ class Scan:
             "acquisitionSystemInformation": {"receiverChannels": self.samples.shape[1]},
             "experimentalConditions": {"H1resonanceFrequency_Hz": 0},
             "encoding": {
-                "encodedSpace": space(self.samples.shape[2]),
+                "encodedSpace": space(self.samples.shape[2] if self.paths is None else columns),
                 "reconSpace": space(columns),
                 "encodingLimits": {"kspace_encoding_step_1": step},
-                "trajectory": "cartesian",
+                "trajectory": "cartesian" if self.paths is None else "other",
             },
             "sequenceParameters": {
                 "TR": times(sequence.tr),

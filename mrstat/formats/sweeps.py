@@ -35,7 +35,9 @@ def ends_on_whole_sweep(ky: Integer) -> bool:
     return bool(sizes[-1] == sizes[0])
 
 
-def pulse_numbers(ky: Integer, arrival: Integer, skipped: Integer, pulses: int | None) -> Integer:
+def pulse_numbers(
+    ky: Integer | None, arrival: Integer, skipped: Integer, pulses: int | None
+) -> Integer:
     """(readout,) which pulse each readout follows.
 
     `arrival` is that number if nothing was lost, `skipped` how many scan counters have been passed
@@ -44,6 +46,13 @@ def pulse_numbers(ky: Integer, arrival: Integer, skipped: Integer, pulses: int |
     """
     if arrival[-1] + 1 == pulses:
         return arrival
+    if ky is None:  # no order of lines to go by
+        if skipped.any() and arrival[-1] + skipped[-1] + 1 != pulses:
+            raise InputError(
+                "Readouts are missing, and the scan counters do not say which pulses were lost. "
+                "Convert or send the scan again."
+            )
+        return np.asarray(arrival + skipped)
     sizes = np.bincount(sweep_numbers(ky))
     regular = np.ptp(sizes[:-1]) == 0 and sizes[-1] <= sizes[0] if sizes.size > 1 else True
     if not arrival[0] and _starts_in_mid_sweep(ky):

@@ -26,6 +26,7 @@ from mrstat.inline import request
 from mrstat.inline.archive import RAW, Archive, RawWriter
 from mrstat.inline.job import Job
 from mrstat.inline.link import Link
+from mrstat.stream.cluster import Cluster
 from mrstat.stream.gadget import Run
 
 logger = logging.getLogger("mrstat")
@@ -45,6 +46,7 @@ class Service:
 
     archive: Archive
     defaults: request.Defaults = field(default_factory=request.Defaults)
+    cluster: Cluster = field(default_factory=Cluster)
     noise_scans: deque[tuple[str, list[Acquisition]]] = field(
         default_factory=lambda: deque(maxlen=4)
     )
@@ -62,7 +64,11 @@ class Session:
         self._link, self._service = link, service
         self._cleanup = contextlib.ExitStack()
         self._folder = service.archive.new_scan()
-        self._run = Run(needs_files=False, listener=lambda text: link.say("WARNING", text))
+        self._run = Run(
+            cluster=service.cluster,
+            needs_files=False,
+            listener=lambda text: link.say("WARNING", text),
+        )
         self._parameters: dict[str, str] = {}
         self._config = b""
         self._raw: RawWriter | None = None

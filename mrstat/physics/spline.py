@@ -11,8 +11,10 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from mrstat import simd
 from mrstat.arrays import Integer, Real
 from mrstat.parallel import blocks, kernel, threaded_each
+from mrstat.simd import filled, load, store
 
 _CELLS_PER_NODE = 2
 # The four B-splines that overlap a cell, as polynomials in the position within it.
@@ -22,7 +24,8 @@ _CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) 
 @dataclass(frozen=True, eq=False)
 class Spline:
     values: Real
-    """(knot, knot, knot, knot, component) float32"""
+    """(knot, knot, knot, knot, group, lane) float32: the components, in whole vectors."""
+    components: int
     box: Real
     """(4, 2) the ends of each axis."""
 
@@ -34,75 +37,96 @@ class Spline:
             if count > 1:
                 cells = _CELLS_PER_NODE * count
                 x = np.linspace(0, 1, 4 * cells + 1)
-                first, weights = _weights(x, 0, 1, cells + 3)
+                first = np.minimum((x * cells).astype(int), cells - 1)
+                weights = np.vander(x * cells - first, 4, increasing=True) @ _CUBIC
                 design = np.zeros((x.size, cells + 3))
-                np.put_along_axis(design, first[:, None] + np.arange(4), weights[:, 0], axis=1)
+                np.put_along_axis(design, first[:, None] + np.arange(4), weights, axis=1)
                 change = np.linalg.lstsq(design, chebyshev.chebvander(2 * x - 1, count - 1))[0]
-                values = np.moveaxis(np.tensordot(change, values, (1, axis)), 0, axis)
-        return cls(np.ascontiguousarray(values, np.float32), box)
+                values = np.moveaxis(
+                    np.tensordot(
+                        change.astype(np.float32), values.astype(np.float32, copy=False), (1, axis)
+                    ),
+                    0,
+                    axis,
+                )
+        count, lanes = values.shape[4], simd.lanes(np.float32)
+        padded = simd.zeros((*values.shape[:4], -(-count // lanes)), np.float32)
+        padded.reshape(*values.shape[:4], -1)[..., :count] = values
+        return cls(padded, count, box)
 
     def leading(self, components: int) -> Self:
-        return replace(self, values=np.ascontiguousarray(self.values[..., :components]))
+        return replace(self, components=components)
 
     def evaluate(self, points: Real, along: tuple[int, ...]) -> Real:
         """(point, row, component): f at `points` (4, point), then its derivative `along` axes."""
-        out = np.empty((points.shape[1], 1 + len(along), self.values.shape[4]), np.float32)
-        orders = np.zeros((1 + len(along), 4), np.int64)
-        orders[np.arange(1, len(orders)), list(along)] = 1
+        groups = -(-self.components // self.values.shape[5])
+        out = simd.zeros((points.shape[1], 1 + len(along), groups), np.float32)
+        rows = np.array([1 + along.index(axis) if axis in along else 0 for axis in range(4)])
+        points = np.ascontiguousarray(points)
 
         def fill(block: slice) -> None:
-            axes = [
-                _weights(x, low, high, knots)
-                for x, (low, high), knots in zip(
-                    points[:, block], self.box, self.values.shape[:4], strict=True
-                )
-            ]
-            first, weights = (np.stack(part, axis=1) for part in zip(*axes, strict=True))
-            _evaluate(self.values, first, weights.astype(np.float32), orders, out[block])
+            scratch = np.zeros(4, np.int64), np.zeros((4, 2, 4), np.float32)
+            _evaluate(self.values, self.box, points, block.start, rows, scratch, out[block])
 
-        threaded_each(fill, blocks(len(out), 2048))
-        return out
-
-
-def _weights(x: Real, low: float, high: float, knots: int) -> tuple[Integer, Real]:
-    """The first knot (point,), and the weights (point, 2, 4) for the value and the derivative."""
-    if knots == 1:
-        return np.zeros(x.size, np.int64), np.tile([[1.0, 0, 0, 0], [0, 0, 0, 0]], (x.size, 1, 1))
-    cells = knots - 3
-    position = np.clip((x - low) / (high - low), 0, 1) * cells
-    first = np.minimum(position.astype(np.int64), cells - 1)
-    powers = np.vander(position - first, 4, increasing=True)
-    slopes = powers[:, :3] * [1, 2, 3] @ _CUBIC[1:] * (cells / (high - low))
-    return first, np.stack([powers @ _CUBIC, slopes], axis=1)
+        threaded_each(fill, blocks(len(out), 4096))
+        return out.reshape(*out.shape[:2], -1)[..., : self.components]
 
 
 @kernel
-def _evaluate(values: Real, first: Integer, weights: Real, orders: Integer, out: Real) -> None:
-    components = values.shape[4]
-    span_c, span_d = min(values.shape[2], 4), min(values.shape[3], 4)
-    length = span_d * components
-    lines = values.reshape(values.shape[0], values.shape[1], values.shape[2], -1)
-    # The first two axes are summed once for each of: the value, d/dx0 and d/dx1.
-    partial = np.empty((3, span_c, length), np.float32)
+def _evaluate(
+    values: Real,
+    box: Real,
+    points: Real,
+    start: int,
+    rows: Integer,
+    scratch: tuple[Integer, Real],
+    out: Real,
+) -> None:
+    """`rows` (4,) says where the derivative along each axis goes, or 0 for nowhere."""
+    (first, w), size = scratch, values.shape
+    for axis in range(4):
+        w[axis, 0, 0] = 1
+    span = min(size[0], 4), min(size[1], 4), min(size[2], 4), min(size[3], 4)
+    zero = filled(values, 0)
     for point in range(len(out)):
-        at, w = first[point], weights[point]
-        partial[:] = 0
-        for a in range(min(values.shape[0], 4)):
-            for b in range(min(values.shape[1], 4)):
-                plain = w[0, 0, a] * w[1, 0, b]
-                along_a, along_b = w[0, 1, a] * w[1, 0, b], w[0, 0, a] * w[1, 1, b]
-                for c in range(span_c):
-                    line = lines[at[0] + a, at[1] + b, at[2] + c, at[3] * components :]
-                    for i in range(length):
-                        partial[0, c, i] += plain * line[i]
-                        partial[1, c, i] += along_a * line[i]
-                        partial[2, c, i] += along_b * line[i]
-        out[point] = 0
-        for row in range(len(orders)):
-            order = orders[row]
-            for c in range(span_c):
-                for d in range(span_d):
-                    weight = w[2, order[2], c] * w[3, order[3], d]
-                    line = partial[order[0] + 2 * order[1], c, d * components :]
-                    for i in range(components):
-                        out[point, row, i] += weight * line[i]
+        for axis in range(4):
+            if span[axis] > 1:
+                cells = values.shape[axis] - 3
+                density = cells / (box[axis, 1] - box[axis, 0])
+                position = min(
+                    max((points[axis, start + point] - box[axis, 0]) * density, 0), cells
+                )
+                first[axis] = min(int(position), cells - 1)
+                t = position - first[axis]
+                for i in range(4):
+                    w[axis, 0, i] = _CUBIC[0, i] + t * (
+                        _CUBIC[1, i] + t * (_CUBIC[2, i] + t * _CUBIC[3, i])
+                    )
+                    w[axis, 1, i] = density * (
+                        _CUBIC[1, i] + t * (2 * _CUBIC[2, i] + 3 * t * _CUBIC[3, i])
+                    )
+        for group in range(out.shape[2]):
+            value = along_0 = along_1 = along_2 = along_3 = zero
+            for a in range(span[0]):
+                for b in range(span[1]):
+                    plain = by_c = by_d = zero
+                    for c in range(span[2]):
+                        for d in range(span[3]):
+                            at = (first[0] + a, first[1] + b, first[2] + c, first[3] + d, group)
+                            knot = load(values, at)
+                            plain += knot * (w[2, 0, c] * w[3, 0, d])
+                            by_c += knot * (w[2, 1, c] * w[3, 0, d])
+                            by_d += knot * (w[2, 0, c] * w[3, 1, d])
+                    both = w[0, 0, a] * w[1, 0, b]
+                    value, along_2, along_3 = (
+                        value + plain * both,
+                        along_2 + by_c * both,
+                        along_3 + by_d * both,
+                    )
+                    along_0 += plain * (w[0, 1, a] * w[1, 0, b])
+                    along_1 += plain * (w[0, 0, a] * w[1, 1, b])
+            store(out, (point, rows[0], group), along_0)
+            store(out, (point, rows[1], group), along_1)
+            store(out, (point, rows[2], group), along_2)
+            store(out, (point, rows[3], group), along_3)
+            store(out, (point, 0, group), value)  # last, over the derivatives that are not wanted

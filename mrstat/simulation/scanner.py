@@ -8,7 +8,7 @@ import math
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mrstat.arrays import Complex
+from mrstat.arrays import Complex, Real
 from mrstat.encoding.exact import ExactModel
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
@@ -21,16 +21,19 @@ from mrstat.physics.sequence import Pulse, Sequence
 from mrstat.physics.tissue import Tissue
 from mrstat.physics.trains import sine_squared_lobes
 from mrstat.simulation.fields import receive_fields, transmit_field
+from mrstat.simulation.paths import radial, spiral
 from mrstat.simulation.phantoms import PHANTOMS
 
 _FIELD_OF_VIEW, _THICKNESS = 0.224, 0.005  # m
 _READOUT = 224 / 85.6e3  # s
 _NOISE_LINES = 32
+_PATHS = {"radial": radial, "spiral": spiral}
 
 
 def simulate(
-    phantom: str = "brain",
+    phantom: str | Maps = "brain",
     *,
+    trajectory: str = "cartesian",
     size: int = 128,
     coils: int = 8,
     snr: float = 50.0,
@@ -42,30 +45,36 @@ def simulate(
 ) -> tuple[Scan, Maps]:
     """A scan of the phantom "brain" or "tubes" on `size` x `size` voxels, and its true maps.
 
+    `phantom` may also be square maps of your own. `trajectory` is cartesian, radial or spiral.
     `snr` is the norm of the signal over that of the noise within the field of view; `math.inf`
     adds none. `b0_swing` is in Hz. Lines are read in linear order, over and over, for as long as
     `sequence` lasts. The true "pd" includes the coils' shading, as a reconstruction's does.
     """
+    if isinstance(phantom, Maps):
+        size = phantom.images["pd"].shape[0]
+    if trajectory not in ("cartesian", *_PATHS):
+        raise InputError(f"The trajectory must be one of: cartesian, {', '.join(_PATHS)}.")
     _check(phantom, size, coils, snr, b1_swing, oversampling, seed)
     sequence = sequence or Sequence.of(
         sine_squared_lobes(size, 8), tr=7.6e-3, te=3.8e-3, ti=0.02, pulse=Pulse.shaped(0.76e-3)
     )
-    y, x = (np.mgrid[:size, :size] - size // 2) / size
-    values = np.zeros((size, size, 3))
-    for region in PHANTOMS[phantom](x, y):
-        values[region.inside] = region.t1, region.t2, region.density
+    values = _tissue(phantom, size)
     voxels = Voxels(values[..., 2] > 0)
     t1, t2, density = voxels.pick(values).T
     b1 = transmit_field(voxels.x, voxels.y, b1_swing)
     b0 = b0_swing * np.sin(3 * voxels.x + 2 * voxels.y**2)
     fields = receive_fields(voxels.x, voxels.y, coils)
 
-    count = size * oversampling
-    kx, dwell = np.arange(count)[None] - count // 2, _READOUT / count
-    ky = np.arange(sequence.sampled.sum()) % size - size // 2
-    model = ExactModel(
-        sequence, Trajectory(kx / oversampling, ky[:, None], kx * dwell), voxels, fields
-    )
+    readouts, ky, paths = int(sequence.sampled.sum()), None, None
+    if trajectory == "cartesian":
+        count, ky = size * oversampling, np.arange(readouts) % size - size // 2
+        kx, dwell = np.arange(count)[None] - count // 2, _READOUT / count
+        encoding = Trajectory(kx / oversampling, ky[:, None], kx * dwell)
+    else:
+        (paths, echo), oversampling = _PATHS[trajectory](size, readouts), 1
+        count, dwell = paths.shape[1], _READOUT / paths.shape[1]
+        encoding = Trajectory(paths[..., 0], paths[..., 1], (np.arange(count)[None] - echo) * dwell)
+    model = ExactModel(sequence, encoding, voxels, fields)
     with threadpool_limits(1):
         samples = model.at(Tissue.of(t1, t2, b1, b0)).forward(density[:, None])
     noise = None
@@ -77,6 +86,7 @@ def simulate(
     scan = Scan(
         samples=samples.astype(np.complex64),
         ky=ky,
+        paths=paths,
         sequence=sequence,
         matrix=(size, size),
         field_of_view=(_FIELD_OF_VIEW, _FIELD_OF_VIEW),
@@ -96,6 +106,21 @@ def simulate(
     return scan, Maps(images, Geometry((size, size), spacing, _THICKNESS, np.zeros(3), np.eye(3)))
 
 
+def _tissue(phantom: str | Maps, size: int) -> Real:
+    """(phase, read, 3) T1, T2 and density."""
+    if isinstance(phantom, Maps):
+        values = np.nan_to_num(np.stack([phantom.images[name] for name in ("t1", "t2", "pd")], -1))
+        values *= (values > 0).all(axis=2, keepdims=True)
+        if values.shape[1] != size or not values.any():
+            raise InputError("A phantom's maps must be square, and hold some tissue.")
+        return np.asarray(values, float)
+    y, x = (np.mgrid[:size, :size] - size // 2) / size
+    values = np.zeros((size, size, 3))
+    for region in PHANTOMS[phantom](x, y):
+        values[region.inside] = region.t1, region.t2, region.density
+    return values
+
+
 def _noise(shape: tuple[int, int, int], seed: int) -> Complex:
     """(line, coil, sample) Gaussian noise, shared in part with each neighbouring coil."""
     white = np.random.default_rng(seed).standard_normal((*shape, 2)).view(complex)[..., 0]
@@ -103,10 +128,19 @@ def _noise(shape: tuple[int, int, int], seed: int) -> Complex:
 
 
 def _check(
-    phantom: str, size: int, coils: int, snr: float, swing: float, oversampling: int, seed: int
+    phantom: str | Maps,
+    size: int,
+    coils: int,
+    snr: float,
+    swing: float,
+    oversampling: int,
+    seed: int,
 ) -> None:
     for valid, rule in (
-        (phantom in PHANTOMS, f"The phantom must be one of: {', '.join(PHANTOMS)}."),
+        (
+            isinstance(phantom, Maps) or phantom in PHANTOMS,
+            f"The phantom must be one of: {', '.join(PHANTOMS)}.",
+        ),
         (16 <= size <= limits.MATRIX, f"The matrix size must be 16 to {limits.MATRIX}."),
         (1 <= coils <= limits.CHANNELS, f"The number of coils must be 1 to {limits.CHANNELS}."),
         (snr > 0, "The SNR must be above 0, or inf for no noise."),

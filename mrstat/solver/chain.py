@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mrstat.arrays import Complex, Real
 from mrstat.parallel import kernel
@@ -29,9 +30,11 @@ class Chain:
     """(voxel,) rho"""
     mix: Real
     """(voxel, row, field - 1)"""
+    dtype: DTypeLike
+    """Of the atoms' weights."""
 
     @classmethod
-    def of(cls, amplitude: Complex, shear: Real, overlaps: Real | None) -> Self:
+    def of(cls, amplitude: Complex, shear: Real, overlaps: Real | None, dtype: DTypeLike) -> Self:
         """`overlaps` (voxel, row) are the atoms', or None for a constant g."""
         gain = np.full(amplitude.size, PLAIN_GAIN)
         mix = np.zeros((amplitude.size, *np.add(shear.shape, 1)))
@@ -39,17 +42,17 @@ class Chain:
         if overlaps is not None:
             gain = overlaps[:, 0] ** -0.5
             mix[:, 0, 1:] = -(overlaps[:, 1:] / overlaps[:, :1]) @ shear
-        return cls(gain, amplitude * gain, mix)
+        return cls(gain, amplitude * gain, mix, dtype)
 
     def forward(self, fields: Real) -> Complex:
         """Weights (voxel, row) for a change of the fields (voxel, field)."""
-        weights = np.empty(self.mix.shape[:2], complex)
+        weights = np.empty(self.mix.shape[:2], self.dtype)
         _forward(self.gain, self.density, self.mix, fields, weights)
         return weights
 
     def adjoint(self, weights: Complex) -> Real:
         fields = np.empty((len(weights), self.mix.shape[2] + 1))
-        _adjoint(self.gain, self.density, self.mix, weights.astype(complex, copy=False), fields)
+        _adjoint(self.gain, self.density, self.mix, weights.astype(self.dtype, copy=False), fields)
         return fields
 
 
@@ -73,28 +76,3 @@ def _adjoint(gain: Real, density: Complex, mix: Real, weights: Complex, out: Rea
             for row in range(weights.shape[1]):
                 total += mix[v, row, k] * (np.conj(density[v]) * weights[v, row]).real
             out[v, k + 1] = total
-
-
-@kernel
-def field_block(
-    products: Complex, gain: Real, density: Complex, mix: Real, v: int, other: int, out: Real
-) -> None:
-    """The Hessian's block `out` (field, field) from the atoms' inner `products` (row, row)."""
-    rows = len(products)
-    for p in range(mix.shape[2]):
-        left = np.conj(density[v]) if p else gain[v]
-        for q in range(mix.shape[2]):
-            total = 0j
-            for i in range(rows if p else 1):
-                if mix[v, i, p] != 0:
-                    for j in range(rows if q else 1):
-                        weight = mix[v, i, p] * mix[other, j, q]
-                        total += complex(weight * products[i, j].real, weight * products[i, j].imag)
-            total *= left * (density[other] if q else gain[other])
-            # The amplitude is two fields, which weight row 0 by 1 and by i.
-            out[p + 1 if p else 0, q + 1 if q else 0] = total.real
-            if p == 0:
-                out[1, q + 1 if q else 0] = total.imag
-            if q == 0:
-                out[p + 1 if p else 0, 1] = -total.imag
-    out[1, 1] = out[0, 0]

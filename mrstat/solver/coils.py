@@ -54,11 +54,11 @@ def refined(
         direction, previous = np.zeros_like(field), np.inf
         for _ in range(_STEPS):
             smoothed = precondition(gradient)
-            if not (size := np.vdot(gradient, smoothed).real) > 0:
+            if not (size := voxels.team.add(np.vdot(gradient, smoothed).real)) > 0:
                 break
             direction = size / previous * direction - smoothed
             product = density.conj() * atoms.normal((density * direction)[:, None])[:, 0]
-            distance = size / np.vdot(direction, product).real
+            distance = size / voxels.team.add(np.vdot(direction, product).real)
             field += distance * direction
             gradient, previous = gradient + distance * product, size
     return result
@@ -78,9 +78,9 @@ class _Regression:
 
     @classmethod
     def weighted(cls, voxels: Voxels, weights: Real) -> "_Regression":
-        extent = min(np.ptp(voxels.row), np.ptp(voxels.column)) + 1
+        extent = min(np.ptp(voxels.whole.row), np.ptp(voxels.whole.column)) + 1
         field = SmoothField.over(voxels, int(np.clip(extent // 3, 1, _ORDER)), _MARGIN)
-        penalty = _ROUGHNESS * weights.sum() * (field.frequencies**4 + 1e-3)
+        penalty = _ROUGHNESS * voxels.team.add(weights.sum()) * (field.frequencies**4 + 1e-3)
         return cls(field, scipy.linalg.cho_factor(field.gram(weights) + np.diag(penalty)))
 
     def __call__(self, weighted: Complex) -> Complex:

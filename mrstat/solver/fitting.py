@@ -10,6 +10,7 @@ of local minima, and relaxes to the measured noise as the residual falls.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy import ndimage
@@ -20,14 +21,15 @@ from mrstat.encoding.voxels import Voxels
 from mrstat.physics.tissue import Tissue
 from mrstat.solver import coils
 from mrstat.solver.gauss_newton import Iteration, Stop, minimise
+from mrstat.solver.lbfgs import minimise_lbfgs
 from mrstat.solver.prior import Prior
 from mrstat.solver.problem import Fit, Penalties, Problem, typical_magnitude
 from mrstat.solver.transmit import Transmit
 
 _RELAXATION = 0.3  # of the prior, per iteration
 _ROUNDS = 5
-_COILS_SETTLED = 0.9  # of the misfit is left by an update
-_B1_SETTLED = 0.002
+_COILS_SETTLED = 0.8  # of the misfit is left by an update
+_B1_SETTLED = 0.01
 _COARSE_ITERATIONS = 5
 _COARSE_TOLERANCE = 0.5
 
@@ -37,6 +39,7 @@ class Effort:
     iterations: int
     inner_iterations: int
     tolerance: float
+    solver: Literal["gauss-newton", "lbfgs"] = "gauss-newton"
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,18 +75,20 @@ def fit(
     several_coils = problem.samples.shape[1] > 1
     if transmit or several_coils:
         point = schedule.run(point, _COARSE_ITERATIONS, _COARSE_TOLERANCE)
+        refine_coils = several_coils
         for _ in range(_ROUNDS):
-            settled = not schedule.falling
-            if several_coils:
+            converging = schedule.falling
+            if refine_coils:
                 before, point = point.misfit, _with_refined_coils(point)
-                settled &= point.misfit > _COILS_SETTLED * before
+                refine_coils = converging or point.misfit < _COILS_SETTLED * before
+            moving = False
             if transmit:
                 transmit, tissue = transmit.stepped(
                     point, schedule.noise(point), effort.inner_iterations
                 )
                 point = _with_tissue(point, tissue, follow_b1(point.problem.model, tissue))
-                settled &= transmit.change < max(2 * transmit.spread, _B1_SETTLED)
-            if settled:
+                moving = transmit.change > max(2 * transmit.spread, _B1_SETTLED)
+            if not (converging or refine_coils or moving):
                 break
             point = schedule.run(point, 1, effort.tolerance)
     point = schedule.run(point, effort.iterations, effort.tolerance)
@@ -92,7 +97,7 @@ def fit(
 
 def _smoothed(density: Complex, voxels: Voxels) -> Complex:
     """Where the starting tissue is far off, the least-squares density can have the wrong sign."""
-    image = voxels.image(density)
+    image = voxels.team.total(voxels.image(density))
     phase = np.angle(ndimage.gaussian_filter(image, 2))
     return voxels.pick(ndimage.gaussian_filter(np.abs(image), 0.7) * np.exp(1j * phase))
 
@@ -127,14 +132,24 @@ class _Schedule:
         self._misfit = np.inf
 
     def run(self, start: Fit, iterations: int, tolerance: float) -> Fit:
-        solution = minimise(
-            start,
-            iterations=min(iterations, self._effort.iterations - self.done),
-            inner_iterations=self._effort.inner_iterations,
-            tolerance=tolerance,
-            revise=self._revised,
-            report=self._reported,
-        )
+        iterations = min(iterations, self._effort.iterations - self.done)
+        if self._effort.solver == "lbfgs" and iterations:
+            # It cannot follow a changing cost, so the prior starts at its final strength.
+            self._level = 0
+            start = self._revised(start)
+            solution = minimise_lbfgs(
+                start, iterations=iterations, tolerance=tolerance / 10, report=self._reported
+            )
+        else:
+            solution = minimise(
+                start,
+                iterations=iterations,
+                inner_iterations=self._effort.inner_iterations,
+                tolerance=tolerance,
+                inner_tolerance=0.1 if start.problem.preconditioned else 0.01,
+                revise=self._revised,
+                report=self._reported,
+            )
         self.history += solution.history
         self.stop = solution.stop
         return solution.point
@@ -153,7 +168,10 @@ class _Schedule:
         voxels, per_voxel = point.problem.model.voxels, point.problem.unknowns.per_voxel
         if not (self._strength and per_voxel):
             return point
-        amplitude, precision = typical_magnitude(point.amplitude), point.residual.shape[2] ** 0.5
+        amplitude, precision = (
+            typical_magnitude(point.amplitude, point.team),
+            point.residual.shape[2] ** 0.5,
+        )
         level = self._level * self._strength
         return point.under(
             Penalties(Prior.for_noise(voxels, per_voxel, amplitude, precision, level))

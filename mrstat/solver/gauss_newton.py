@@ -14,9 +14,8 @@ from typing import Generic, Protocol, Self, TypeVar
 import numpy as np
 
 from mrstat.arrays import Real
-from mrstat.solver.steihaug import Operator, Step, steihaug
+from mrstat.solver.steihaug import Dot, Operator, Step, plain_dot, steihaug
 
-_INNER_TOLERANCE = 0.02
 _MAX_REJECTIONS = 5
 
 
@@ -26,6 +25,7 @@ class Quadratic:
     hessian: Operator
     precondition: Operator
     bounds: tuple[Real, Real]
+    dot: Dot = plain_dot
 
 
 class Point(Protocol):
@@ -70,6 +70,7 @@ def minimise(
     iterations: int,
     inner_iterations: int,
     tolerance: float,
+    inner_tolerance: float = 0.1,
     revise: Callable[[AnyPoint], AnyPoint] = lambda point: point,
     report: Callable[[AnyPoint], None] = lambda _point: None,
 ) -> Solution[AnyPoint]:
@@ -89,7 +90,8 @@ def minimise(
                 model.precondition,
                 radius=radius,
                 iterations=inner_iterations,
-                tolerance=_INNER_TOLERANCE,
+                tolerance=inner_tolerance,
+                dot=model.dot,
             )
             inner += step.iterations
             if step.gain <= 0:
@@ -134,11 +136,11 @@ def _feasible(x: Real, step: Step, model: Quadratic) -> tuple[Real, float]:
     """The end of the step within the bounds, and the fall in cost that the model predicts."""
     end = x + step.vector
     stopped = np.clip(end, *model.bounds)
-    if np.array_equal(stopped, end):
+    if not model.dot(stopped - end, stopped - end):
         return end, step.gain
 
     def with_gain(candidate: Real) -> tuple[Real, float]:
         change = candidate - x
-        return candidate, -float(change @ (model.gradient + model.hessian(change) / 2))
+        return candidate, -model.dot(change, model.gradient + model.hessian(change) / 2)
 
     return max(map(with_gain, (reflect(end, model.bounds), stopped)), key=lambda pair: pair[1])

@@ -8,105 +8,122 @@ is replaced by its tapered band and factored. The coefficients of a smooth B1 fi
 
 The field is a product of functions of row and of column, and H links no two columns, so H^-1 B
 takes one solve per function of the row.
+
+Off the Cartesian grid, voxels interact through the uneven density W of samples in k-space instead.
+With H = R^T R for the voxels alone, the inverse is then taken as R^-1 Fourier^-1 W^-1 Fourier R^-T.
 """
 
 import numpy as np
+import scipy.fft
 
-from mrstat.arrays import Complex, Real
+from mrstat import simd
+from mrstat.arrays import Real
+from mrstat.encoding.lanes import as_parts
+from mrstat.encoding.model import Atoms
 from mrstat.encoding.voxels import Voxels
-from mrstat.parallel import kernel, threaded_each
-from mrstat.solver.banded import BandedCholesky
-from mrstat.solver.chain import Chain, field_block
+from mrstat.parallel import threaded_each, threaded_map
+from mrstat.solver import band_kernels
+from mrstat.solver.chain import Chain
 from mrstat.solver.prior import Smoothing
 from mrstat.solver.smooth import SmoothField
 from mrstat.solver.unknowns import Unknowns
 
-BAND_WIDTH = 8  # voxels
+BAND_WIDTH = 4  # voxels
+_FLOOR = 0.15  # of the mean density of samples
 
 
 class Preconditioner:
     def __init__(
         self,
-        band: Complex,
+        atoms: Atoms,
         chain: Chain,
         voxels: Voxels,
         unknowns: Unknowns,
         diagonal: Real,
         smoothing: Smoothing | None,
     ) -> None:
-        """`band` is the atoms'. `diagonal` (unknown,) and `smoothing` are added to the Hessian."""
-        self._unknowns = unknowns
-        count, offsets = band.shape[:2]
+        """`diagonal` (unknown,) and `smoothing` are added to the Hessian."""
+        self._unknowns, self._voxels, self._blocks = unknowns, voxels, voxels.blocks
+        band, self._spectrum = atoms.band(BAND_WIDTH), atoms.spectrum()
         stride, field = unknowns.stride, unknowns.smooth_b1 and unknowns.smooth_b1.field
-        functions = field.along_phase[voxels.row] if field else np.zeros((count, 0))
-        matrix = np.zeros((count, stride, offsets * stride), np.float32)
-        border = np.zeros((functions.shape[1], count, stride + 1))
-        blocks = [voxels.within(columns) for columns in voxels.column_blocks(16)]
+        functions = as_parts(field.along_phase if field else np.zeros((voxels.shape[0], 0)))
+        border = np.zeros((len(voxels), functions.shape[1], stride + 1), np.float32)
+        local, coefficients = unknowns.split(diagonal)
+        own, below = smoothing.band() if smoothing else (0 * local, 0 * local)
+        added, below = as_parts(local + own), as_parts(below)
+        scales, mix = as_parts(np.column_stack([chain.gain, chain.density])), as_parts(chain.mix)
 
-        def fill(block: slice) -> None:
-            _assemble(
-                band, (chain.gain, chain.density, chain.mix), functions, block, matrix, border
+        def factored(at: int) -> Real:
+            block = self._blocks[at]
+            height = len(block.slots)
+            matrix = simd.zeros((height * stride, (BAND_WIDTH + 1) * stride), np.float32)
+            matrix[:, 0] = block.packed(added).reshape(len(matrix), -1)
+            matrix[:, stride] = block.packed(below).reshape(len(matrix), -1)
+            edge = simd.zeros((height, *border.shape[1:]), np.float32)
+            scratch = simd.zeros((2, stride + 1, stride + 1, 2), np.float32)
+            parts = band(at), block.packed(scales), block.packed(mix), functions[block.first_row :]
+            band_kernels.assemble(*parts, scratch, matrix, edge)
+            if field:
+                block.unpack(edge, border)
+            band_kernels.factor(matrix, matrix[:, 0].copy())
+            return matrix
+
+        self._factors = list(threaded_map(factored, range(len(self._blocks))))
+        self._scratch = [simd.zeros((len(matrix),), np.float32) for matrix in self._factors]
+        if field:
+            self._eliminate(field, border, coefficients)
+
+    def _solve(self, right: Real, stages: tuple[bool, bool] = (True, True)) -> Real:
+        """H^-1 `right` (voxel, stride), or with H = R^T R, only the `stages` R^-T or R^-1."""
+        values = np.array(right, np.float32, order="C")
+
+        def work(at: int) -> None:
+            slots, x = self._blocks[at].slots, self._scratch[at]
+            band_kernels.solve(
+                self._factors[at], slots, x, x.reshape(len(slots), -1, x.shape[1]), stages, values
             )
 
-        threaded_each(fill, blocks)
-        local, coefficients = unknowns.split(diagonal)
-        matrix[:, :, 0] += local
-        if smoothing:
-            smoothing.add_band(matrix)
-        self._cholesky = BandedCholesky(
-            matrix.reshape(count * stride, -1),
-            [slice(block.start * stride, block.stop * stride) for block in blocks],
-        )
-        if field:
-            self._eliminate(field, functions, border, coefficients)
+        threaded_each(work, range(len(self._blocks)))
+        return values
 
-    def _eliminate(self, field: SmoothField, functions: Real, border: Real, diagonal: Real) -> None:
-        """`border` (order, voxel, field) is the Hessian times each function of the row."""
-        linked = border[..., :-1]
-        self._solved = np.stack([self._cholesky.solve(part.ravel()) for part in linked])
-        self._solved = self._solved.reshape(linked.shape)
-        products = functions[:, :, None] * border[..., -1].T[:, None]
-        products -= linked.transpose(1, 0, 2) @ self._solved.transpose(1, 2, 0)
-        schur = field.across_columns(field.voxels.image(products).sum(axis=0))
+    def _solve_filtered(self, right: Real, spectrum: Real) -> Real:
+        voxels = self._voxels
+        images = voxels.team.total(voxels.image(self._solve(right, (True, False))))
+        spectra = scipy.fft.rfft2(images, axes=(0, 1))
+        spectra /= (spectrum[:, : spectra.shape[1], None] + _FLOOR).astype(np.float32)
+        return self._solve(
+            voxels.pick(scipy.fft.irfft2(spectra, voxels.shape, (0, 1))), (False, True)
+        )
+
+    def _eliminate(self, field: SmoothField, border: Real, diagonal: Real) -> None:
+        """`border` (voxel, order, field) is the Hessian times each function of the row."""
+        linked, voxels = border[..., :-1], field.voxels
+        self._solved = np.stack([self._solve(part) for part in linked.transpose(1, 0, 2)])
+        self._along_read = field.along_read[voxels.column].astype(np.float32)
+        products = field.along_phase[voxels.row][:, :, None] * border[:, None, :, -1]
+        products -= linked @ self._solved.transpose(1, 2, 0)
+        schur = field.across_columns(voxels.image(products).sum(axis=0))
+        if self._spectrum is not None:
+            schur *= self._spectrum[:3, :3].mean()
         values, vectors = np.linalg.eigh(schur + np.diag(diagonal))
         self.schur_inverse = vectors / np.maximum(values, 1e-8 * values.max()) @ vectors.T
 
     def __call__(self, vector: Real) -> Real:
         result = vector.copy()
         local, coefficients = self._unknowns.split(result)
-        solved = self._cholesky.solve(local.ravel()).reshape(local.shape)
-        if self._unknowns.smooth_b1:
-            field = self._unknowns.smooth_b1.field
-            along_read = field.along_read[field.voxels.column]
-            linked = np.einsum("ivp,vp->iv", self._solved, local.astype(np.float32)) @ along_read
-            coefficients[:] = self.schur_inverse @ (coefficients - linked.ravel())
-            weights = coefficients.reshape(field.order, -1) @ along_read.T
-            solved -= np.einsum("ivp,iv->vp", self._solved, weights.astype(np.float32))
+        solved = (
+            self._solve(local)
+            if self._spectrum is None
+            else self._solve_filtered(local, self._spectrum)
+        )
+        if coefficients.size:
+            linked = (
+                np.einsum("ivp,vp->iv", self._solved, local.astype(np.float32)) @ self._along_read
+            )
+            coefficients[:] = self.schur_inverse @ (
+                coefficients - self._voxels.team.total(linked.ravel())
+            )
+            weights = coefficients.reshape(len(linked), -1).astype(np.float32) @ self._along_read.T
+            solved -= np.einsum("ivp,iv->vp", self._solved, weights)
         local[:] = solved
         return result
-
-
-@kernel
-def _assemble(
-    band: Complex,
-    chain: tuple[Real, Complex, Real],
-    functions: Real,
-    voxels: slice,
-    out: Real,
-    border: Real,
-) -> None:
-    """Turn the band over complex weights into one over real fields."""
-    fields, stride = chain[2].shape[2] + 1, out.shape[1]
-    block = np.empty((fields, fields))
-    for v in range(voxels.start, voxels.stop):
-        for offset in range(min(band.shape[1], voxels.stop - v)):
-            other = v + offset
-            field_block(band[v, offset], chain[0], chain[1], chain[2], v, other, block)
-            for p in range(stride):
-                for q in range(p if offset == 0 else 0, stride):
-                    out[v, p, offset * stride + q - p] = block[p, q]
-            for i in range(functions.shape[1]):
-                for p in range(fields):
-                    border[i, v, p] += block[p, fields - 1] * functions[other, i]
-                    if offset:
-                        border[i, other, p] += block[fields - 1, p] * functions[v, i]

@@ -11,7 +11,7 @@ Its quadratic model is that of reweighted least squares, which lies above R ever
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -30,8 +30,9 @@ _SCALES: dict[Parameter, float] = {"t1": 1.5, "t2": 0.7, "b1": 3.0, "b0": 0.01}
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    neighbours: Integer
-    """(voxel, 2) the next voxel along phase and along read, or the voxel itself."""
+    """Fields are (voxel, stride). Links are those of the voxels' halo: (voxel, 2)."""
+
+    voxels: Voxels
     scales: Real
     """(stride,) squared weight of each field in the difference."""
     weight: float
@@ -52,41 +53,39 @@ class Prior:
         """
         scales = [_AMPLITUDE_SCALE / amplitude] * 2 + [_SCALES[name] for name in per_voxel]
         signal = amplitude * precision
-        weight, rounding = _WEIGHT * noise * signal, _ROUNDING * noise / signal
-        return cls(voxels.neighbours, np.square(scales), weight, rounding)
-
-    def with_free_field(self) -> Self:
-        """For one more field, on which the prior has no say."""
-        return replace(self, scales=np.append(self.scales, 0))
+        return cls(voxels, np.square(scales), _WEIGHT * noise * signal, _ROUNDING * noise / signal)
 
     def cost(self, fields: Real) -> float:
-        """R for `fields` (voxel, stride)."""
-        excess = self._sizes(fields) - self.rounding
-        return self.weight * _KNEE * float(np.log1p(excess / _KNEE).sum())
+        excess = self._sizes(fields)[self.voxels.among(self.voxels.halo)] - self.rounding
+        return self.weight * _KNEE * self.voxels.team.add(np.log1p(excess / _KNEE).sum())
 
     def smoothing(self, fields: Real) -> "Smoothing":
-        sizes = self._sizes(fields)
+        sizes, neighbours = self._sizes(fields), self.voxels.halo.neighbours
         ties = self.weight / (sizes * (1 + (sizes - self.rounding) / _KNEE))
-        return Smoothing(self.neighbours, self.scales, ties)
+        return Smoothing(
+            self.voxels, self.scales, ties * (neighbours != np.arange(len(ties))[:, None])
+        )
 
     def overestimate(self, fields: Real) -> Callable[[Real], Real]:
-        """What `smoothing` has beyond the true Hessian, as an operator on (voxel, stride).
+        """What `smoothing` has beyond the true Hessian, as an operator on fields.
 
         Total variation has no curvature along a difference itself, only across it.
         """
-        along = (fields[self.neighbours] - fields[:, None]) * self.scales
+        voxels, extended = self.voxels, self.voxels.with_halo(fields)
+        along = (extended[voxels.halo.neighbours] - extended[:, None]) * self.scales
         weights = self.smoothing(fields).ties / self._sizes(fields) ** 2
 
         def apply(change: Real) -> Real:
-            out = np.zeros_like(change)
-            _add_projections(change, self.neighbours, along, weights, out)
-            return out
+            out = np.zeros_like(extended)
+            _add_projections(voxels.with_halo(change), voxels.halo.neighbours, along, weights, out)
+            return out[voxels.among(voxels.halo)]
 
         return apply
 
     def _sizes(self, fields: Real) -> Real:
-        squares = np.empty(self.neighbours.shape)
-        _squared_differences(fields, self.neighbours, self.scales, squares)
+        neighbours = self.voxels.halo.neighbours
+        squares = np.empty(neighbours.shape)
+        _squared_differences(self.voxels.with_halo(fields), neighbours, self.scales, squares)
         return np.asarray(np.sqrt(squares + self.rounding**2))
 
 
@@ -94,29 +93,28 @@ class Prior:
 class Smoothing:
     """The prior's Hessian, a weighted Laplacian. Applied to the fields it gives the gradient."""
 
-    neighbours: Integer
+    voxels: Voxels
     scales: Real
     ties: Real
-    """(voxel, 2) how strongly each voxel is tied to each neighbour."""
+    """How strongly each link ties its two voxels."""
 
-    def add_product(self, fields: Real, out: Real) -> None:
-        _add_laplacian(fields, self.neighbours, self.scales, self.ties, out)
+    def product(self, fields: Real) -> Real:
+        voxels, extended = self.voxels, self.voxels.with_halo(fields)
+        out = np.zeros_like(extended)
+        _add_laplacian(extended, voxels.halo.neighbours, self.scales, self.ties, out)
+        return out[voxels.among(voxels.halo)]
 
     @property
     def totals(self) -> Real:
         """(voxel, 2) the sum of each voxel's ties along phase, and along read."""
-        pairs = zip(self.neighbours.T, self._real_ties.T, strict=True)
-        return np.stack([own + np.bincount(other, own, own.size) for other, own in pairs], axis=1)
+        pairs = zip(self.voxels.halo.neighbours.T, self.ties.T, strict=True)
+        totals = np.stack([own + np.bincount(other, own, own.size) for other, own in pairs], axis=1)
+        return totals[self.voxels.among(self.voxels.halo)]
 
-    @property
-    def _real_ties(self) -> Real:
-        return np.asarray(self.ties * (self.neighbours != np.arange(len(self.ties))[:, None]))
-
-    def add_band(self, matrix: Real) -> None:
-        """To `matrix` (voxel, stride, band). Ties between columns enter only the diagonal."""
-        stride, ties = matrix.shape[1], self._real_ties
-        matrix[:, :, 0] += np.outer(self.totals.sum(axis=1), self.scales)
-        matrix[:, :, stride] -= np.outer(ties[:, 0], self.scales)
+    def band(self) -> tuple[Real, Real]:
+        """The diagonal, and the entries that link a voxel to the one below, each as fields."""
+        below = -np.outer(self.ties[self.voxels.among(self.voxels.halo), 0], self.scales)
+        return np.outer(self.totals.sum(axis=1), self.scales), below
 
 
 @kernel

@@ -12,6 +12,7 @@ the mean squared residual, so it fades as the fit improves, and it never moves t
 
 import copy
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -20,10 +21,11 @@ from mrstat.arrays import Complex, Real
 from mrstat.encoding.model import Model
 from mrstat.solver.chain import PLAIN_GAIN, Chain
 from mrstat.solver.gauss_newton import Quadratic
-from mrstat.solver.preconditioner import BAND_WIDTH, Preconditioner
-from mrstat.solver.prior import Prior
+from mrstat.solver.preconditioner import Preconditioner
+from mrstat.solver.prior import Prior, Smoothing
 from mrstat.solver.steihaug import Operator
 from mrstat.solver.unknowns import Unknowns
+from mrstat.team import ALONE, Team
 
 # Damping, as an inverse variance when the residual is taken for noise: one step may move a voxel's
 # log T1 and log T2 by about 0.6.
@@ -68,10 +70,11 @@ class Fit:
         partners = unknowns.smooth_b1.partners if unknowns.smooth_b1 else None
         self.atoms = problem.model.at(self.tissue, unknowns.free, partners)
         overlaps = self.atoms.overlaps() if problem.preconditioned else None
-        self._chain = Chain.of(self.amplitude, unknowns.shear, overlaps)
+        self._chain = Chain.of(self.amplitude, unknowns.shear, overlaps, problem.model.dtype)
         self.density = self._chain.density
         if residual is None:
-            residual = self.atoms.forward(self.density[:, None]) - problem.samples
+            residual = self.atoms.forward(self.density[:, None])
+            residual -= problem.samples
         self.residual = residual
         self.misfit = float(np.sqrt(energy(residual) / residual.size))
         """The root mean square of the residual."""
@@ -83,7 +86,12 @@ class Fit:
         """The same point with other penalties."""
         point = copy.copy(self)
         point.problem = replace(self.problem, penalties=penalties)
+        vars(point).pop("_smoothing", None)
         return point
+
+    @property
+    def team(self) -> Team:
+        return self.problem.model.voxels.team
 
     @property
     def cost(self) -> float:
@@ -92,8 +100,25 @@ class Fit:
         if penalties.prior:
             cost += penalties.prior.cost(self.problem.unknowns.split(self.x)[0])
         if penalties.pull is not None:
-            cost += float(penalties.pull @ self.x**2) / 2
+            cost += self.dot(penalties.pull, self.x**2) / 2
         return cost
+
+    def dot(self, left: Real, right: Real) -> float:
+        """Over the whole team. Every rank has its own voxels, but the same smooth field."""
+        count = self.amplitude.size * self.problem.unknowns.stride
+        return self.team.add(float(left[:count] @ right[:count])) + float(left[count:] @ right[count:])
+
+    @cached_property
+    def _smoothing(self) -> Smoothing | None:
+        prior = self.problem.penalties.prior
+        return prior.smoothing(self.problem.unknowns.split(self.x)[0]) if prior else None
+
+    def gradient(self) -> Real:
+        gradient, split = self.pulled_back(self.residual), self.problem.unknowns.split
+        if self._smoothing:
+            split(gradient)[0][:] += self._smoothing.product(split(self.x)[0])
+        pull = self.problem.penalties.pull
+        return gradient if pull is None else gradient + pull * self.x
 
     def central_powers(self) -> tuple[float, float, int]:
         """The mean squared residual and signal in the centre of k-space, and its sample count.
@@ -102,7 +127,9 @@ class Fit:
         """
         model = self.problem.model
         central = model.trajectory.within(_CENTRE, model.voxels.shape)
-        residual, samples = (np.moveaxis(part, 1, 2)[central] for part in (self.residual, self.problem.samples))
+        residual, samples = (
+            np.moveaxis(part, 1, 2)[central] for part in (self.residual, self.problem.samples)
+        )
         return energy(residual) / residual.size, energy(samples) / samples.size, samples.size
 
     def pulled_back(self, samples: Complex) -> Real:
@@ -113,28 +140,24 @@ class Fit:
 
     def quadratic(self, damped: bool = True) -> Quadratic:
         problem, atoms, chain = self.problem, self.atoms, self._chain
-        unknowns, prior = problem.unknowns, problem.penalties.prior
-        gradient = self.pulled_back(self.residual)
+        unknowns, smoothing = problem.unknowns, self._smoothing
         diagonal = self._damping(damped) if problem.preconditioned else np.zeros(self.x.size)
-        smoothing = prior.smoothing(unknowns.split(self.x)[0]) if prior else None
-        if smoothing:
-            smoothing.add_product(unknowns.split(self.x)[0], unknowns.split(gradient)[0])
-        if (pull := problem.penalties.pull) is not None:
-            gradient += pull * self.x
-            diagonal += pull
+        if problem.penalties.pull is not None:
+            diagonal += problem.penalties.pull
 
         def hessian(vector: Real) -> Real:
             weights = atoms.normal(chain.forward(unknowns.fields(vector)))
             product = unknowns.fields_adjoint(chain.adjoint(weights))
             if smoothing:
-                smoothing.add_product(unknowns.split(vector)[0], unknowns.split(product)[0])
+                unknowns.split(product)[0][:] += smoothing.product(unknowns.split(vector)[0])
             return product + diagonal * vector
 
         inverse: Operator = np.copy
         if problem.preconditioned:
-            band, voxels = atoms.band(BAND_WIDTH), problem.model.voxels
-            inverse = Preconditioner(band, chain, voxels, unknowns, diagonal, smoothing)
-        return Quadratic(gradient, hessian, inverse, unknowns.bounds)
+            inverse = Preconditioner(
+                atoms, chain, problem.model.voxels, unknowns, diagonal, smoothing
+            )
+        return Quadratic(self.gradient(), hessian, inverse, unknowns.bounds, self.dot)
 
     def curvature(self) -> Quadratic:
         """`quadratic` with the prior's true curvature, in place of a bound on it."""
@@ -158,7 +181,7 @@ class Fit:
         damping = np.full(self.x.size, self.misfit**2)
         local, coefficients = self.problem.unknowns.split(damping)
         size = np.abs(self.amplitude)
-        typical = typical_magnitude(size)
+        typical = typical_magnitude(size, self.team)
         local[:, :2] /= typical**2
         local[:, 2:] *= _DAMPING if damped else 0.1
         if coefficients.size:  # the field and the mixtures have penalties of their own
@@ -169,12 +192,13 @@ class Fit:
         return damping
 
 
-def typical_magnitude(values: Complex) -> float:
+def typical_magnitude(values: Complex, team: Team = ALONE) -> float:
     """The mean magnitude, weighted by itself so that empty voxels do not count."""
     size = np.abs(values).astype(float)
-    return float(np.sum(size**2) / np.sum(size))
+    return team.add(np.sum(size**2)) / team.add(np.sum(size))
 
 
 def energy(samples: Complex) -> float:
     """The sum of squared magnitudes, added up in double precision."""
-    return float(np.sum(samples.real**2 + samples.imag**2, dtype=float))
+    rows = samples.reshape(len(samples), -1)
+    return float(np.vecdot(rows, rows).real.sum(dtype=float))

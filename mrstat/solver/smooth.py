@@ -29,8 +29,8 @@ class SmoothField:
             position = (position + margin) / (1 + 2 * margin)
             return np.cos(np.pi * np.outer(position, np.arange(order)))
 
-        rows, columns = voxels.shape
-        return cls(voxels, cosines(voxels.row, rows), cosines(voxels.column, columns))
+        (rows, columns), whole = voxels.shape, voxels.whole
+        return cls(voxels, cosines(whole.row, rows), cosines(whole.column, columns))
 
     @property
     def order(self) -> int:
@@ -48,7 +48,7 @@ class SmoothField:
 
     def adjoint(self, values: Complex) -> Complex:
         projected: Complex = self.along_phase.T @ self.voxels.image(values) @ self.along_read
-        return projected.ravel()
+        return self.voxels.team.total(projected.ravel())
 
     def gram(self, weights: Real) -> Real:
         """(order^2, order^2) `adjoint` after `values`, with `weights` (voxel,) between them."""
@@ -58,6 +58,5 @@ class SmoothField:
     def across_columns(self, by_column: Real) -> Real:
         """(order^2, order^2) from each column's matrix (read, order, order) over `along_phase`."""
         pairs = self.along_read[:, :, None] * self.along_read[:, None]
-        return (
-            np.tensordot(by_column, pairs, (0, 0)).transpose(0, 2, 1, 3).reshape(self.order**2, -1)
-        )
+        own = np.tensordot(by_column, pairs, (0, 0)).transpose(0, 2, 1, 3)
+        return self.voxels.team.total(own.reshape(self.order**2, -1))

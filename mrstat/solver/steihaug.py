@@ -14,6 +14,11 @@ import numpy as np
 from mrstat.arrays import Real
 
 Operator = Callable[[Real], Real]
+Dot = Callable[[Real, Real], float]
+
+
+def plain_dot(left: Real, right: Real) -> float:
+    return float(left @ right)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +40,19 @@ def steihaug(
     radius: float,
     iterations: int,
     tolerance: float,
+    dot: Dot = plain_dot,
 ) -> Step:
     """Stop at the boundary, after `iterations`, or once the residual has fallen by `tolerance`."""
     step, residual = np.zeros_like(gradient), -gradient
     direction = precondition(residual)
-    size = first_size = float(residual @ direction)
+    size = first_size = dot(residual, direction)
     # P-inner products: step with step, step with direction, direction with direction.
     step_step, cross, direction_direction = 0.0, 0.0, size
     gain, done = 0.0, 0
     while done < iterations and size > tolerance**2 * first_size:
         done += 1
         product = hessian(direction)
-        curvature = float(direction @ product)
+        curvature = dot(direction, product)
         room = cross**2 + direction_direction * (radius**2 - step_step)
         to_boundary = (np.sqrt(room) - cross) / direction_direction
         if curvature <= 0 and np.isinf(radius):  # only rounding can cause this
@@ -62,7 +68,7 @@ def steihaug(
             break
         residual = residual - distance * product
         smoothed = precondition(residual)
-        previous, size = size, float(residual @ smoothed)
+        previous, size = size, dot(residual, smoothed)
         cross = size / previous * (cross + distance * direction_direction)
         direction_direction = size + (size / previous) ** 2 * direction_direction
         direction = smoothed + size / previous * direction

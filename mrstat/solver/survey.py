@@ -17,16 +17,18 @@ import scipy.fft
 from scipy import ndimage
 
 from mrstat.arrays import Complex, Integer, Real
+from mrstat.encoding.nufft import SubspaceNufft
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.errors import InputError
-from mrstat.parallel import blocks, threaded_map
 from mrstat.physics.table import SignalTable
 from mrstat.physics.tissue import Tissue
+from mrstat.solver.subspace import basis_images, best_match
 
 _SIZE = 64  # voxels along each side, at most
 _LEAST_LINES = 3  # on either side of the centre
 _TRUNCATION = 1e-2
+_GRIDDED_RANK = 5
 _RIDGE = 1e-3  # of the mean squared echo
 
 
@@ -54,10 +56,13 @@ def survey(
     """`samples` is (readout, coil, sample), and `shape` that of the slice."""
     table = table.truncated(_TRUNCATION)
     entries = table.coefficients(grid)[:, 0].astype(float)
-    images, resolution = _coefficient_images(table.basis, entries, trajectory, samples, shape)
-    seen = entries @ resolution.T
+    if trajectory.is_cartesian:
+        images, resolution = _coefficient_images(table.basis, entries, trajectory, samples, shape)
+    else:
+        images, resolution = _gridded_images(table.basis, trajectory, samples, shape)
+    seen = entries[:, : len(resolution)] @ resolution.T
     sizes = np.linalg.norm(seen, axis=1)
-    best = _best_match(images.reshape(-1, *images.shape[2:]), seen / sizes[:, None])
+    best = best_match(images.reshape(-1, *images.shape[2:]), seen / sizes[:, None])
     best = best.reshape(images.shape[:2])
     coil_images = np.vecdot((seen / sizes[:, None] ** 2)[best][:, :, None], images)
 
@@ -112,16 +117,22 @@ def _hann(k: Integer | int, reach: int) -> Real:
     return np.asarray(np.cos(np.pi / 2 * k / (reach + 1)) ** 2)
 
 
-def _best_match(images: Complex, entries: Complex) -> Integer:
-    """(voxel,) from (voxel, coil, rank) and unit `entries` (entry, rank)."""
-    images = (images / np.abs(images).max()).astype(np.complex64)
-    dictionary = entries.conj().T.astype(np.complex64)
-
-    def part(block: slice) -> Integer:
-        products = np.tensordot(images[block], dictionary, 1)
-        return np.asarray(np.sum(products.real**2 + products.imag**2, axis=1).argmax(axis=1))
-
-    return np.concatenate(list(threaded_map(part, blocks(len(images), 256))))
+def _gridded_images(
+    basis: Complex, trajectory: Trajectory, samples: Complex, shape: tuple[int, int]
+) -> tuple[Complex, Complex]:
+    """As `_coefficient_images`, for readouts that all cross the centre of k-space."""
+    small, basis = (min(shape[0], _SIZE), min(shape[1], _SIZE)), basis[:, :_GRIDDED_RANK]
+    radius = np.broadcast_to(
+        np.hypot(trajectory.ky / small[0], trajectory.kx / small[1]), trajectory.shape
+    )
+    near = radius.min(axis=0) < 0.5
+    kx, ky = (np.broadcast_to(k, trajectory.shape)[:, near] for k in (trajectory.kx, trajectory.ky))
+    transform = SubspaceNufft(basis, Trajectory(kx, ky, np.zeros((1, 1))), small)
+    radius = radius[:, near]
+    windowed = samples[..., near] * np.cos(np.pi * np.minimum(radius, 0.5))[:, None] ** 2
+    even = np.sqrt(radius + 0.25 / _SIZE) * (radius < 0.5)
+    images = basis_images(transform, windowed, even, (basis.shape[1], *small), 8)
+    return images, np.eye(basis.shape[1])
 
 
 def _enlarged(image: Complex, voxels: Voxels) -> Complex:

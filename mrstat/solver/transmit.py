@@ -5,7 +5,7 @@ A voxel that holds two tissues also has such a shape, and would pull the field f
 is moved by linear steps of its own, in which every voxel may also hold a mixture of the neighbours
 with the longest and the shortest T1:
 
-    minimise |r + J (d voxels, mixtures, d field)|^2 / 2 + prior
+    minimise |r + J (d voxels, mixtures, d field)|^2 / 2
              + sum_v (sigma mixture_v / tau)^2 / 4 + sum_k (sigma' field_k / s_k)^2 / 4
 
 s falls with spatial frequency. sigma' grows beyond the residual's sigma as far as the model fails
@@ -19,7 +19,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from mrstat.arrays import Integer, Real
+from mrstat.arrays import Real
 from mrstat.encoding.voxels import Voxels
 from mrstat.physics.tissue import Tissue
 from mrstat.solver.preconditioner import Preconditioner
@@ -67,11 +67,12 @@ class Transmit:
             radius=np.inf,
             iterations=iterations,
             tolerance=0.01,
+            dot=model.dot,
         )
         change, x = unknowns.split(step.vector)[1], widened.x.copy()
         unknowns.split(x)[1][:] += change
         weights = np.abs(point.amplitude) ** 2
-        mean_square = self.field.gram(weights / weights.sum())
+        mean_square = self.field.gram(weights / self.field.voxels.team.add(weights.sum()))
         assert isinstance(model.precondition, Preconditioner)
         variance = np.sum(mean_square * model.precondition.schur_inverse) * point.misfit**2 / 2
         moved = replace(
@@ -96,20 +97,22 @@ class Transmit:
         spreads = _SPREAD / (1 + (field.frequencies / _CORNER) ** 2)
         unknowns.split(pull)[0][:, -1] = (point.misfit / _MIXTURE) ** 2 / 2
         unknowns.split(pull)[1][:] = (point.misfit**2 + _MIMICRY * excess) / spreads**2 / 2
-        prior = problem.penalties.prior
-        penalties = Penalties(prior and prior.with_free_field(), pull)
+        penalties = Penalties(
+            None, pull
+        )  # the prior flattens ringing, and what it leaves mimics B1
         # Decay during the readout would also tell T2 from B1, but the ringing of edges mimics it.
         model = problem.model.without_decay()
         return Fit(Problem(model, problem.samples, unknowns, True, penalties), x, point.residual)
 
 
-def _partners(point: Fit) -> Integer:
-    """(2, voxel) within one voxel, those with the longest and the shortest T1. Air has none."""
-    voxels, size = point.problem.model.voxels, np.abs(point.amplitude)
-    present = size > 0.2 * typical_magnitude(size)
-    found = []
+def _partners(point: Fit) -> list[Tissue]:
+    """Within one voxel of each, the tissues with the longest and the shortest T1. Air has none."""
+    own = point.problem.model.voxels
+    size = own.with_halo(np.abs(point.amplitude))
+    tissue = Tissue(own.with_halo(point.tissue.coordinates.T).T)
+    present, found = size > 0.2 * typical_magnitude(point.amplitude, own.team), []
     for sign in (1, -1):
-        order = np.argsort(np.where(present, sign * point.tissue.coordinates[0], -np.inf))
-        best = voxels.pick(ndimage.maximum_filter(voxels.image(np.argsort(order)), 3))
-        found.append(order[best])
-    return np.array(found)
+        order = np.argsort(np.where(present, sign * tissue.coordinates[0], -np.inf), kind="stable")
+        best = own.pick(ndimage.maximum_filter(own.halo.image(np.argsort(order)), 3))
+        found.append(tissue[order[best]])
+    return found

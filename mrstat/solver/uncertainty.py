@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from mrstat.arrays import Boolean, Real
+from mrstat.encoding.voxels import Voxels
 from mrstat.solver.problem import Fit
 from mrstat.solver.steihaug import steihaug
 
@@ -20,7 +21,7 @@ _NEIGHBOURHOOD = 6.0  # voxels
 def relative_deviations(point: Fit, noise: float, tissue: Boolean, iterations: int) -> Real:
     """(2, voxel) standard deviations of log T1 and log T2. Valid within `tissue` (voxel,)."""
     model, rng = point.curvature(), np.random.default_rng(0)
-    draws = int(np.clip(np.ceil(_VOXEL_DRAWS / tissue.sum()), 1, _MOST_DRAWS))
+    draws = int(np.clip(np.ceil(_VOXEL_DRAWS / point.team.add(tissue.sum())), 1, _MOST_DRAWS))
     squares = np.zeros((2, tissue.size))
     for _ in range(draws):
         parts = rng.standard_normal((*point.residual.shape, 2), np.float32)
@@ -32,18 +33,24 @@ def relative_deviations(point: Fit, noise: float, tissue: Boolean, iterations: i
             radius=np.inf,
             iterations=iterations,
             tolerance=0.003,
+            dot=model.dot,
         )
         squares += point.problem.unknowns.split(step.vector)[0][:, 2:4].T ** 2 / draws
+    own, joined = point.problem.model.voxels, point.team.joined
+    tissue = joined(tissue)
     features = _features(point, tissue)
-    variances = [_pooled(point, each, features, tissue) for each in squares]
+    variances = [
+        _pooled(own.whole, joined(each), features, tissue)[own.among(own.whole)] for each in squares
+    ]
     return np.asarray(noise * np.sqrt(np.array(variances) / 2))
 
 
 def _features(point: Fit, tissue: Boolean) -> Real:
-    """(voxel, feature)"""
+    """(voxel, feature) for the whole team."""
     columns = [np.log(np.abs(point.amplitude) + 1e-9), *point.tissue.coordinates[:2]]
+    columns = [point.team.joined(column) for column in columns]
     if prior := point.problem.penalties.prior:
-        ties = prior.smoothing(point.problem.unknowns.split(point.x)[0]).totals
+        ties = point.team.joined(prior.smoothing(point.problem.unknowns.split(point.x)[0]).totals)
         columns += list(np.log(ties + 0.05 * np.median(ties[tissue])).T)
     linear = np.array(columns).T
     low, high = np.percentile(linear[tissue], (0.5, 99.5), axis=0)
@@ -51,7 +58,7 @@ def _features(point: Fit, tissue: Boolean) -> Real:
     return np.column_stack([np.ones(len(linear)), linear, linear**2])
 
 
-def _pooled(point: Fit, squares: Real, features: Real, tissue: Boolean) -> Real:
+def _pooled(voxels: Voxels, squares: Real, features: Real, tissue: Boolean) -> Real:
     """A gamma regression with a logarithmic link, by Fisher scoring."""
     known, observed = features[tissue], squares[tissue] + 1e-300
     solver = np.linalg.solve(known.T @ known + 0.01 * np.eye(known.shape[1]), known.T)
@@ -59,7 +66,7 @@ def _pooled(point: Fit, squares: Real, features: Real, tissue: Boolean) -> Real:
     weights = np.zeros(known.shape[1])
     for _ in range(12):
         weights += solver @ np.minimum(observed / np.exp(level + known @ weights) - 1, 20)
-    predicted, voxels = np.exp(level + features @ weights), point.problem.model.voxels
+    predicted = np.exp(level + features @ weights)
     sums = [
         ndimage.gaussian_filter(voxels.image(tissue * values), _NEIGHBOURHOOD) + 0.01
         for values in (np.minimum(squares / predicted, 20), np.ones(tissue.size))

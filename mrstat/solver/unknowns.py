@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mrstat.arrays import Complex, Integer, Real
+from mrstat.arrays import Complex, Real
 from mrstat.physics.tissue import LIMITS, PARAMETERS, Parameter, Tissue
 from mrstat.solver.smooth import SmoothField
 
@@ -23,8 +23,8 @@ class SmoothB1:
     field: SmoothField
     valley: Real
     """(per-voxel parameter,) the slope of each against log B1."""
-    partners: Integer
-    """(2, voxel) the voxels of which each may hold a mixture."""
+    partners: list[Tissue]
+    """Two tissues for each voxel, of which it may hold a mixture."""
 
 
 @dataclass(frozen=True, eq=False)

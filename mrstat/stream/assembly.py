@@ -9,7 +9,7 @@ from mrstat.encoding.trajectory import Trajectory
 from mrstat.errors import InputError, Warn
 from mrstat.formats import limits
 from mrstat.formats.geometry import Geometry
-from mrstat.formats.layout import extent
+from mrstat.formats.layout import Layout, extent
 from mrstat.formats.sweeps import pulse_numbers, sweep_numbers
 from mrstat.formats.train import Train
 from mrstat.physics.sequence import MAX_PULSES, Sequence
@@ -22,14 +22,11 @@ _TICKS = (2.5e-3, 1e-3, 1e-4, 1e-6)  # s; the first is that of Siemens
 def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) -> KSpace:
     first, layout = lines[0], protocol.layout
     _check_alike(lines)
-    ky = np.array([line.ky for line in lines])
-    kx = np.arange(first.samples.shape[1]) - first.centre
-    shape = (
-        _rows(ky, layout.matrix[0]),
-        _columns(kx, round(layout.matrix[1] * first.field_of_view / layout.field_of_view[1])),
-    )
-    dwell = np.array([line.dwell for line in lines])
-    time = (dwell if np.ptp(dwell) else dwell[:1])[:, None] * kx
+    if first.path is None:
+        trajectory, geometry = _cartesian(lines, layout)
+    else:
+        trajectory, geometry = _free(lines, layout)
+    time, ky = trajectory.time, trajectory.ky[:, 0] if first.path is None else None
     sequence = _played(protocol.train, lines, ky, warn)
     if np.ptp(time) > sequence.tr.max():
         raise InputError(
@@ -39,19 +36,12 @@ def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) 
     samples = np.stack([line.samples for line in lines])
     if not samples.any():
         raise InputError("Every sample of the slice is zero. Check the receiver and the converter.")
-    if protocol.plan:
-        _check_centred(samples, ky, shape[0], protocol.plan.name)
+    if protocol.plan and ky is not None:
+        _check_centred(samples, ky, geometry.shape[0], protocol.plan.name)
     _check_clock(lines, sequence, warn)
-    geometry = Geometry(
-        shape,
-        (layout.field_of_view[0] / shape[0], first.field_of_view / shape[1]),
-        layout.thickness,
-        first.placement.position,
-        first.placement.directions,
-    )
     return KSpace(
         samples=samples,
-        trajectory=Trajectory(kx[None], ky[:, None], time),
+        trajectory=trajectory,
         sequence=sequence,
         geometry=geometry,
         exported=geometry.cropped(layout.exported_field_of_view),
@@ -62,11 +52,38 @@ def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) 
     )
 
 
+def _cartesian(lines: list[Readout], layout: Layout) -> tuple[Trajectory, Geometry]:
+    first, ky = lines[0], np.array([line.ky for line in lines])
+    kx = np.arange(first.samples.shape[1]) - first.centre
+    announced = round(layout.matrix[1] * first.field_of_view / layout.field_of_view[1])
+    shape = _rows(ky, layout.matrix[0]), _columns(kx, announced)
+    dwell = np.array([line.dwell for line in lines])
+    time = (dwell if np.ptp(dwell) else dwell[:1])[:, None] * kx
+    spacing = layout.field_of_view[0] / shape[0], first.field_of_view / shape[1]
+    place = first.placement.position, first.placement.directions
+    return Trajectory(kx[None], ky[:, None], time), Geometry(
+        shape, spacing, layout.thickness, *place
+    )
+
+
+def _free(lines: list[Readout], layout: Layout) -> tuple[Trajectory, Geometry]:
+    """The fit covers only the exported field of view: a non-uniform FFT costs too much for more."""
+    first, (height, width) = lines[0], np.divide(layout.field_of_view, layout.matrix)
+    place = first.placement.position, first.placement.directions
+    geometry = Geometry(layout.matrix, (height, width), layout.thickness, *place)
+    geometry = geometry.cropped(layout.exported_field_of_view)
+    kx, ky = np.moveaxis(np.array([line.path for line in lines]), 2, 0)
+    time = (np.arange(kx.shape[1])[None] - first.centre) * first.dwell
+    return Trajectory(
+        kx * width * geometry.shape[1], ky * height * geometry.shape[0], time
+    ), geometry
+
+
 def _check_alike(lines: list[Readout]) -> None:
     first, second = lines[0], lines[min(1, len(lines) - 1)]
     if first.ky == second.ky and first.placement.counters[1] != second.placement.counters[1]:
         raise InputError("Multi-echo scans are not supported. Give one readout per pulse.")
-    if len({(line.samples.shape, line.centre) for line in lines}) > 1:
+    if len({(line.samples.shape, line.path is None and line.centre) for line in lines}) > 1:
         raise InputError(
             "The readouts of one slice differ in their coils, samples or echo position. Flag the "
             "lines that are not for imaging, or convert each scan alone."
@@ -127,7 +144,7 @@ def _columns(kx: Integer, announced: int) -> int:
     )
 
 
-def _played(train: Train, lines: list[Readout], ky: Integer, warn: Warn) -> Sequence:
+def _played(train: Train, lines: list[Readout], ky: Integer | None, warn: Warn) -> Sequence:
     arrival = np.cumsum([1 + line.dummies_before for line in lines]) - 1
     skipped = np.cumsum([0] + [line.skipped_before for line in lines[1:]])
     pulse = arrival
@@ -138,5 +155,6 @@ def _played(train: Train, lines: list[Readout], ky: Integer, warn: Warn) -> Sequ
     if lost := int(pulse[-1] - arrival[-1]):
         warn(f"{lost} readouts are missing. Their pulses are kept in the train.")
     # A pulse with no readout belongs to the sweep of the next readout.
-    sweep = sweep_numbers(ky)[np.searchsorted(pulse, np.arange(pulse[-1] + 1))]
+    sweeps = np.zeros(len(lines), int) if ky is None else sweep_numbers(ky)
+    sweep = sweeps[np.searchsorted(pulse, np.arange(pulse[-1] + 1))]
     return replace(train.played(sweep, warn), sampled=np.isin(np.arange(sweep.size), pulse))

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 from mrstat.errors import InputError, Warn
 from mrstat.physics.table_cache import TableCache
+from mrstat.stream.cluster import Cluster
 from mrstat.stream.options import Options
 
 logger = logging.getLogger("mrstat")
@@ -30,7 +31,8 @@ class Run:
     """Becomes run.json. A gadget may add JSON values under a key of its own."""
     warnings: list[str] = field(default_factory=list)
     tables: TableCache = field(default_factory=TableCache)
-    """For the built-in gadgets."""
+    cluster: Cluster = field(default_factory=Cluster)
+    """This and `tables` are for the built-in gadgets."""
     listener: Warn | None = None
     """Is told of each warning."""
     needs_files: bool = True

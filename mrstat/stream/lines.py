@@ -20,6 +20,7 @@ class LineReader:
         self.readouts = 0
         self._number = self._dummies = self._skipped = self._centre = 0
         self._counter: int | None = None
+        self._in_steps: bool | None = None
         self._partition: int | None = None
         self._geometry: dict[bytes, tuple[Real, Real]] = {}
         self._positions: list[Real] = []
@@ -65,10 +66,13 @@ class LineReader:
         dwell, count = self._dwell(line), samples.shape[1]
         if not dwell:
             self._warn("The readouts have no dwell time. Decay during them is left out.")
-        if not 0 < centre < count:
+        path = None if layout.cartesian else self._path(line)
+        if path is not None:
+            centre = int(np.linalg.norm(path, axis=1).argmin())
+        elif not 0 < centre < count:
             self._warn("The readouts have no center_sample. The middle one is assumed.")
             centre = count // 2
-        if line.is_flag_set(ismrmrd.ACQ_IS_REVERSE):
+        if path is None and line.is_flag_set(ismrmrd.ACQ_IS_REVERSE):
             samples, dwell = samples[:, ::-1], -dwell
             # Converters count center_sample from either end. An early echo comes late in kx.
             centre = centre if centre in (count // 2, self._centre) else count - 1 - centre
@@ -79,10 +83,32 @@ class LineReader:
             centre=centre,
             field_of_view=layout.field_of_view[1],
             dwell=dwell,
+            path=path,
             placement=self._placement(line),
             dummies_before=self._dummies,
             skipped_before=self._skipped,
         )
+
+    def _path(self, line: Acquisition) -> Real:
+        """(sample, 2) in cycles per metre. ISMRMRD leaves the unit open; its size tells which."""
+        layout = self.protocol.layout
+        path = line.traj[line.discard_pre : line.number_of_samples - line.discard_post, :2].astype(
+            float
+        )
+        if path.shape[1] < 2 or not np.isfinite(path).all() or not path.any():
+            raise InputError(
+                f"The scan is not Cartesian, but acquisition {self._number} has no valid "
+                "trajectory. Attach one, or give the Pulseq file with --sequence."
+            )
+        if self._in_steps is None:
+            self._in_steps = bool(np.abs(path).max() > 1)
+        steps = path if self._in_steps else path * layout.matrix[::-1]
+        if np.abs(steps / layout.matrix[::-1]).max() > 1:
+            raise InputError(
+                "The trajectory lies far outside the matrix. Give it from -0.5 to 0.5, or in steps "
+                "of the encoded matrix."
+            )
+        return np.asarray(steps / layout.field_of_view[::-1])
 
     def _samples(self, line: Acquisition, discard: bool = True) -> Complex:
         """(coil, sample) in the signal model's Fourier sign."""

@@ -15,7 +15,7 @@ _VISIBLE_OVER_NOISE = 6
 def visible_voxels(point: Fit, noise: float) -> Boolean:
     """(voxel,) those with enough signal to carry a T1 and a T2."""
     amplitude = np.abs(point.density) * np.sqrt(point.atoms.overlaps()[:, 0])
-    typical = typical_magnitude(amplitude)
+    typical = typical_magnitude(amplitude, point.team)
     for_noise = _VISIBLE_OVER_NOISE * noise / np.sqrt(point.residual.shape[2])
     return np.asarray(amplitude > np.clip(for_noise, _VISIBLE * typical, typical / 2))
 
@@ -26,21 +26,25 @@ def as_maps(
     visible: Boolean,
     scale: float,
     deviations: Real | None,
-    shown: set[Parameter],
+    shown: frozenset[Parameter],
 ) -> Maps:
     """`scale` takes the density to the data's units. `deviations` (2, voxel) are relative."""
     model = point.problem.model
+
+    def image(values: Real) -> Real:
+        return model.voxels.whole.image(point.team.joined(values))
+
     values: dict[str, Real] = {
         name: point.tissue.values(name) for name in PARAMETERS if name in shown
     }
     if deviations is not None:
         values |= {"t1_sd": deviations[0] * values["t1"], "t2_sd": deviations[1] * values["t2"]}
-    blank = ~model.voxels.image(visible)
-    images = {name: np.where(blank, np.nan, model.voxels.image(v)) for name, v in values.items()}
+    blank = ~image(visible)
+    images = {name: np.where(blank, np.nan, image(v)) for name, v in values.items()}
     # As the physical coils see it, so that whitening and compression leave no shading of their own.
     gram = (kspace.unmixing.conj().mT @ kspace.unmixing)[model.voxels.column % len(kspace.unmixing)]
     gain = np.sqrt(np.vecdot(model.sensitivities, np.matvec(gram, model.sensitivities)).real)
-    images["pd"] = model.voxels.image(visible * np.abs(point.density) * gain * scale)
+    images["pd"] = image(visible * np.abs(point.density) * gain * scale)
     order = [name for name in ("t1", "t2", "pd", "b1", "b0", "t1_sd", "t2_sd") if name in images]
     cropped: dict[str, Real] = {name: kspace.exported.crop(images[name]) for name in order}
     return Maps(cropped, kspace.exported, kspace.slice, kspace.repeat)

@@ -73,6 +73,9 @@ class Readout:
     dwell: float
     """s between samples. Negative if the line was read towards falling kx."""
     placement: Placement
+    path: Real | None = None
+    """(sample, 2) kx and ky in cycles per metre, if it is no Cartesian line. Then `samples` are in
+    order of time, `centre` is the echo, and `ky` and `field_of_view` mean nothing."""
     noise: float | None = None
     """The standard deviation of a complex sample, once known."""
     unmixing: Complex | None = None

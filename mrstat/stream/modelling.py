@@ -5,32 +5,35 @@ from dataclasses import replace
 import numpy as np
 
 from mrstat.arrays import Real
-from mrstat.encoding.fast import FastModel
 from mrstat.encoding.model import Model
-from mrstat.errors import InputError
+from mrstat.encoding.tabulation import fast_model
+from mrstat.errors import InputError, Warn
 from mrstat.formats.field_map import FieldMap
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.table import TOLERANCE, Ranges, SignalTable
+from mrstat.physics.table_cache import TableCache
 from mrstat.physics.tissue import LIMITS, Tissue
 from mrstat.solver.problem import typical_magnitude
-from mrstat.stream.gadget import Run
 from mrstat.stream.messages import Estimate
+from mrstat.stream.options import Options
 
 _FINEST_TRUNCATION = 1e-4
 _ERROR_PER_NOISE = 0.1
+_OFF_GRID = 10  # times as coarse, since there the cost grows with the square of the rank
+_NOISY = 2e-3
 _B1_STEP = 0.04  # to which a narrowed range is rounded outwards
 _UNCOVERED = (0.02, 0.25)  # shares of the object outside a map: for a warning, and for an error
 
 
-def with_measured_fields(estimate: Estimate, run: Run) -> Estimate:
+def with_measured_fields(estimate: Estimate, options: Options, warn: Warn) -> Estimate:
     coordinates, sensitivities = estimate.tissue.coordinates.copy(), estimate.sensitivities
-    if isinstance(run.options.b1, FieldMap):
-        b1 = _resampled(run.options.b1, estimate, run)
+    if isinstance(options.b1, FieldMap):
+        b1 = _resampled(options.b1, estimate, warn)
         coordinates[2] = np.log(np.clip(b1, *LIMITS["b1"]))
         if np.mean(b1 != np.clip(b1, *LIMITS["b1"])) > _UNCOVERED[0]:
-            run.warn("The B1 map leaves the range of 50 to 150 %, and was limited to it.")
-    if isinstance(run.options.b0, FieldMap):
-        coordinates[3] = b0 = _resampled(run.options.b0, estimate, run)
+            warn("The B1 map leaves the range of 50 to 150 %, and was limited to it.")
+    if isinstance(options.b0, FieldMap):
+        coordinates[3] = b0 = _resampled(options.b0, estimate, warn)
         # The start was found on resonance, so its phase holds what B0 will now add.
         grid = np.linspace(b0.min(), b0.max() + 1e-6, 63)
         tissue = Tissue.of(0.8, 0.08, 1, np.append(0, grid))
@@ -40,7 +43,7 @@ def with_measured_fields(estimate: Estimate, run: Run) -> Estimate:
     return replace(estimate, tissue=Tissue(coordinates), sensitivities=sensitivities)
 
 
-def _resampled(field: FieldMap, estimate: Estimate, run: Run) -> Real:
+def _resampled(field: FieldMap, estimate: Estimate, warn: Warn) -> Real:
     values, covered = map(estimate.voxels.pick, field.on(estimate.kspace.geometry))
     tissue = np.abs(estimate.density) > 0.15 * typical_magnitude(estimate.density)
     outside = 1 - covered[tissue].mean()
@@ -50,49 +53,63 @@ def _resampled(field: FieldMap, estimate: Estimate, run: Run) -> Real:
             "it lies elsewhere in space. Check its affine, and that it is from this session."
         )
     if outside > _UNCOVERED[0]:
-        run.warn(f"The map {field.name} does not cover all tissue. The nearest values were used.")
+        warn(f"The map {field.name} does not cover all tissue. The nearest values were used.")
     if field.doubt:
-        run.warn(field.doubt)
+        warn(field.doubt)
     # Wild values at the rim of a map must not widen the table.
     return np.asarray(np.clip(values, values[tissue].min(), values[tissue].max()))
 
 
-class TabulatedModels:
-    """Makes a slice's fast model. `noise` is relative to the signal."""
+def table_ranges(estimate: Estimate, relaxes: bool, options: Options) -> Ranges:
+    """`relaxes` is false if T1 and T2 are held."""
+    tissue = estimate.tissue
+    ranges = dict(options.ranges(estimate.kspace.sequence) if relaxes else single_tissue(tissue))
+    if isinstance(options.b0, FieldMap):
+        ranges["b0"] = np.floor(tissue.values("b0").min()), np.ceil(tissue.values("b0").max())
+    if isinstance(options.b1, FieldMap):
+        ranges["b1"] = _around(tissue.values("b1"), 0)
+    return ranges
 
-    def __init__(self, estimate: Estimate, noise: float, relaxes: bool, run: Run) -> None:
-        """`relaxes` is false if T1 and T2 are held."""
-        self._estimate, self._run = estimate, run
-        self._tolerance = max(_FINEST_TRUNCATION, _ERROR_PER_NOISE * noise)
-        self._ranges: Ranges = run.options.ranges(estimate.kspace.sequence)
-        if not relaxes:
-            self._ranges = single_tissue(estimate.tissue)
-        if isinstance(run.options.b0, FieldMap):
-            b0 = estimate.tissue.values("b0")
-            self._ranges = {**self._ranges, "b0": (np.floor(b0.min()), np.ceil(b0.max()))}
-        if isinstance(run.options.b1, FieldMap):
-            self._ranges = {**self._ranges, "b1": _around(estimate.tissue, 0)}
+
+class TabulatedModels:
+    """Makes a slice's fast model. Only the team's first rank builds tables."""
+
+    def __init__(
+        self, estimate: Estimate, ranges: Ranges, noise: float, fits_b1: bool, tables: TableCache
+    ) -> None:
+        """`noise` is relative to the signal."""
+        self._estimate, self._ranges, self._tables = estimate, ranges, tables
+        # Noise averages out over the voxels that share a B1 field. The table's error does not.
+        share = _ERROR_PER_NOISE / (4 if fits_b1 else 1)
+        finest = _FINEST_TRUNCATION * (1 if estimate.kspace.trajectory.is_cartesian else _OFF_GRID)
+        self._tolerance, self._noisy = max(finest, share * noise), noise > _NOISY
         self.table = self._table()
 
     def first(self) -> Model:
         estimate = self._estimate
-        return FastModel(
-            self.table, estimate.kspace.trajectory, estimate.voxels, estimate.sensitivities
+        return fast_model(
+            self.table,
+            estimate.kspace.trajectory,
+            estimate.voxels,
+            estimate.sensitivities,
+            self._noisy,
         )
 
     def following(self, model: Model, tissue: Tissue) -> Model:
         """The model for a new B1 field: over a narrow range, if the wide table is too poor."""
-        (low, high), (lowest, highest) = self._ranges["b1"], _around(tissue, 0)
+        b1 = model.voxels.team.joined(tissue.values("b1"))
+        (low, high), (lowest, highest) = self._ranges["b1"], _around(b1, 0)
         narrowed = (low, high) != LIMITS["b1"]
         poor = self.table.error > max(TOLERANCE, 3 * self._tolerance)
         if (low <= lowest and highest <= high) if narrowed else not poor:
             return model
-        self._ranges = {**self._ranges, "b1": _around(tissue, _B1_STEP / 2)}
+        self._ranges = {**self._ranges, "b1": _around(b1, _B1_STEP / 2)}
         self.table = self._table()
         return self.first().with_coils(model.sensitivities)
 
     def _table(self) -> SignalTable:
-        table = self._run.tables.get(self._estimate.kspace.sequence, self._ranges)
+        team, sequence = self._estimate.voxels.team, self._estimate.kspace.sequence
+        table = team.from_first(None if team.rank else self._tables.get(sequence, self._ranges))
         return table.truncated(max(self._tolerance, table.error / 3))
 
 
@@ -102,8 +119,7 @@ def single_tissue(tissue: Tissue) -> Ranges:
     return {"t1": (t1, t1), "t2": (t2, t2), "b1": (1, 1), "b0": (0, 0)}
 
 
-def _around(tissue: Tissue, margin: float) -> tuple[float, float]:
-    b1 = tissue.values("b1")
+def _around(b1: Real, margin: float) -> tuple[float, float]:
     low = _B1_STEP * np.floor((b1.min() - margin) / _B1_STEP + 1e-9)
     high = _B1_STEP * np.ceil((b1.max() + margin) / _B1_STEP - 1e-9)
     return max(float(low), LIMITS["b1"][0]), min(float(high), LIMITS["b1"][1])

@@ -117,6 +117,7 @@ class PlannedLineReader(LineReader):
             centre=planned.centre,
             field_of_view=plan.layout.field_of_view[1],
             dwell=planned.dwell,
+            path=planned.path,
             placement=self._planned_placement(line, planned),
             dummies_before=self._dummies,
         )

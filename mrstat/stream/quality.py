@@ -38,7 +38,7 @@ def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict
     if not (converged := converged and (len(costs) > 1 or outcome.stop != Stop.ITERATIONS)):
         warn("the fit has not converged. Raise fit.iterations.")
     return {
-        "voxels": visible.size,
+        "voxels": len(point.problem.model.voxels.whole),
         "stop": outcome.stop.name.lower(),
         "converged": converged,
         "relative_residual": point.misfit / signal,
@@ -55,7 +55,7 @@ def _share_at_bound(point: Fit, visible: Boolean) -> float:
     unknowns = point.problem.unknowns
     lower, upper = unknowns.bounds
     touching = unknowns.split((point.x < lower + 0.01) | (point.x > upper - 0.01))[0]
-    return float(np.mean(touching[visible].any(axis=1)))
+    return float(np.mean(point.team.joined(np.any(touching[visible], axis=1))))
 
 
 def _b1(outcome: Outcome, excess: float, visible: Boolean, warn: Warn) -> dict[str, float] | None:
@@ -68,7 +68,7 @@ def _b1(outcome: Outcome, excess: float, visible: Boolean, warn: Warn) -> dict[s
             f"B1 is poorly determined: within its uncertainty of {uncertainty:.0%}, T2 moves "
             f"by {shifts[1]:.0%}. A measured map (--b1) avoids this."
         )
-    median = float(np.median(outcome.point.tissue.values("b1")[visible]))
+    median = float(np.median(outcome.point.team.joined(outcome.point.tissue.values("b1")[visible])))
     if not _USUAL_B1[0] < median < _USUAL_B1[1]:
         warn(f"the fitted B1 is {median:.0%} of nominal. Check the flip angles of the train.")
     return {

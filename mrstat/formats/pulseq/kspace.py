@@ -7,6 +7,7 @@ import numpy as np
 
 from mrstat.arrays import Integer, Real
 from mrstat.errors import InputError
+from mrstat.formats.header import Header
 from mrstat.formats.layout import Layout, extent
 
 _ON_GRID = 0.05  # of a step in k
@@ -23,10 +24,16 @@ class Lines:
     """(readout,) the sample at the echo, in the order of time."""
     reverse: Real
     """(readout,) whether kx falls."""
+    paths: Real | None = None
+    """(readout, sample, 2) along read and phase, if they are no Cartesian lines."""
 
 
-def cartesian_lines(
-    paths: Real, slice_axis: int | None, thickness: float, definitions: dict[str, Any]
+def imaging_lines(
+    paths: Real,
+    slice_axis: int | None,
+    thickness: float,
+    definitions: dict[str, Any],
+    header: Header | None,
 ) -> Lines:
     """`paths` is (readout, sample, 3) in cycles per metre. `thickness` is 0 if unknown.
 
@@ -46,10 +53,7 @@ def cartesian_lines(
     kx = np.sort(paths[:, :, read]) / step_x
     straight = np.ptp(paths[:, :, others], axis=1).max() < _ON_GRID * step_x
     if not straight or np.abs(kx - kx[0, 0] - np.arange(kx.shape[1])).max() > _ON_GRID:
-        raise InputError(
-            "The readouts are not evenly sampled, parallel lines along one gradient axis. Ramp "
-            "sampling, rotated axes and non-Cartesian readouts are not supported."
-        )
+        return _free_lines(paths, slice_axis, thickness, declared, header)
     check_slice_refocused(paths[:, 0, slice_axis], thickness)
     step_y, ky = _line_numbers(paths[:, 0, phase], declared[phase] if declared else 0)
     centre = int(np.floor(0.5 + _ON_GRID - kx[0, 0]))
@@ -64,6 +68,34 @@ def cartesian_lines(
     layout = Layout(matrix, field_of_view, (exported[0], exported[1]), thickness, 0)
     in_time = np.where(reverse, kx.shape[1] - 1 - centre, centre)
     return Lines(layout, (read, phase, slice_axis), ky, in_time, reverse)
+
+
+def _free_lines(
+    paths: Real,
+    slice_axis: int,
+    thickness: float,
+    declared: list[float] | None,
+    header: Header | None,
+) -> Lines:
+    """Such gradients imply no field of view, so it comes from the definitions or the header."""
+    check_slice_refocused(paths[..., slice_axis], thickness)
+    read, phase = (axis for axis in range(3) if axis != slice_axis)
+    planar = paths[..., [read, phase]]
+    told = Layout.from_header(header, lambda _: None) if header else None
+    if not (declared or told):
+        raise InputError("It is not Cartesian and has no FOV definition. Add one.")
+    size = (declared[phase], declared[read]) if declared else told.exported_field_of_view  # type: ignore[union-attr]
+    reach = 2 * np.linalg.norm(planar, axis=2).max() * np.array(size)
+    matrix = 2 * np.round(reach / 2)
+    if told:  # the paths may go on into the corners of the header's matrix
+        announced = np.round(np.multiply(told.matrix, size) / told.field_of_view)
+        matrix = (
+            announced if np.all((reach / announced > 0.95) & (reach / announced < 1.5)) else matrix
+        )
+    layout = Layout((int(matrix[0]), int(matrix[1])), size, size, thickness, 0, cartesian=False)
+    echo = np.full(len(paths), np.linalg.norm(planar, axis=2).mean(axis=0).argmin())
+    none = np.zeros(len(paths), int)
+    return Lines(layout, (read, phase, slice_axis), none, echo, none, planar)
 
 
 def check_slice_refocused(kz: Real, thickness: float) -> None:

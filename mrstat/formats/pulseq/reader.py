@@ -7,9 +7,10 @@ import numpy as np
 
 from mrstat.arrays import Real
 from mrstat.errors import InputError, Warn
+from mrstat.formats.header import Header
 from mrstat.formats.plan import Plan, PlannedLine
 from mrstat.formats.pulseq.events import RadioPulse, Timeline, Window, read_timeline
-from mrstat.formats.pulseq.kspace import Lines, cartesian_lines
+from mrstat.formats.pulseq.kspace import Lines, imaging_lines
 from mrstat.formats.pulseq.radio import excitation, flip_angle, rf_phase, same_shape
 from mrstat.formats.pulseq.train import Repetition, to_sequence
 from mrstat.physics.sequence import Sequence
@@ -17,15 +18,15 @@ from mrstat.physics.sequence import Sequence
 _RECOVERY = 10.0  # s that fluid needs after a non-selective inversion
 
 
-def read_pulseq(path: Path, warn: Warn) -> Plan:
+def read_pulseq(path: Path, warn: Warn, header: Header | None = None) -> Plan:
     timeline = read_timeline(path)
     try:
-        return _plan(path.name, timeline, warn)
+        return _plan(path.name, timeline, warn, header)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
 
 
-def _plan(name: str, timeline: Timeline, warn: Warn) -> Plan:
+def _plan(name: str, timeline: Timeline, warn: Warn, header: Header | None = None) -> Plan:
     windows = [window for window in timeline.windows if _is_imaging(timeline, window)]
     if not windows or not timeline.pulses or len({window.count for window in windows}) > 1:
         raise InputError("It must have RF pulses, and readouts that are all of one length.")
@@ -37,7 +38,7 @@ def _plan(name: str, timeline: Timeline, warn: Warn) -> Plan:
     paths -= timeline.moment([each.pulse.centre for each in read])[:, None]
     selection = timeline.gradient(model.centre)
     slice_axis = int(np.abs(selection).argmax()) if thickness else None
-    lines = cartesian_lines(paths, slice_axis, thickness, timeline.definitions)
+    lines = imaging_lines(paths, slice_axis, thickness, timeline.definitions, header)
     for each, window, centre in zip(read, windows, lines.centre, strict=True):
         each.echo = window.start + (centre + 0.5) * window.dwell
     if any(window.frequency for window in windows):
@@ -208,6 +209,7 @@ def _planned(slices: list[list[Repetition]], lines: Lines) -> list[PlannedLine]:
                     turn=complex(np.exp(-1j * (receiver + rf_phase(each.pulse)))),
                     pulses_before=unread,
                     counter=window.labels.get("LIN"),
+                    path=None if lines.paths is None else lines.paths[at],
                 )
             )
             unread = 0

@@ -1,0 +1,118 @@
+"""Basis images to samples on any trajectory, by FINUFFT.
+
+s[n, i] = sum_k U[n, k] sum_r image_k(r) exp(-2 pi i k[n, i] . r)
+"""
+
+import threading
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from mrstat.arrays import Complex
+from mrstat.encoding.trajectory import Trajectory
+from mrstat.parallel import blocks, thread_count, threaded_each, threaded_map
+
+_ACCURACY = 1e-4
+_TOEPLITZ_BYTES = 400e6
+
+
+class SubspaceNufft:
+    def __init__(self, basis: Complex, trajectory: Trajectory, shape: tuple[int, int]) -> None:
+        """`basis` is (readout, rank), and `shape` that of the images (phase, read)."""
+        self._basis = np.ascontiguousarray(basis.T if basis.imag.any() else basis.real.T)
+        self._shape, self._samples = shape, trajectory.shape
+        # The image grid makes k-space periodic.
+        self._points = [
+            (
+                (2 * np.pi * np.broadcast_to(k, trajectory.shape).ravel() / size + np.pi)
+                % (2 * np.pi)
+                - np.pi
+            ).astype(np.float32)
+            for k, size in zip((trajectory.ky, trajectory.kx), shape, strict=True)
+        ]
+        self._plans = threading.local()
+
+    def forward(self, images: Complex) -> Complex:
+        """(readout, sample) from (rank, phase, read)."""
+        images = np.ascontiguousarray(images, np.complex64)
+
+        def part(ranks: slice) -> Complex:
+            total = np.zeros(self._samples, np.complex64)
+            for image, weights in zip(images[ranks], self._basis[ranks], strict=True):
+                values = self._plan(2, self._shape).execute(image).reshape(self._samples)
+                values *= weights[:, None]
+                total += values
+            return total
+
+        return np.asarray(sum(threaded_map(part, blocks(len(images), 4))))
+
+    def adjoint(self, samples: Complex) -> Complex:
+        """(rank, phase, read) from (readout, sample)."""
+        samples = samples.astype(np.complex64, copy=False)
+
+        def image(weights: Complex) -> Complex:
+            return np.asarray(
+                self._plan(1, self._shape).execute((samples * weights.conj()[:, None]).ravel())
+            )
+
+        return np.stack(list(threaded_map(image, self._basis)))
+
+    def normal(self, images: Complex) -> Complex:
+        """`adjoint` after `forward`: a convolution, done by FFTs on a grid twice the size.
+
+        Its kernels grow with the square of the rank, so later images are left out if need be.
+        """
+        spectra, (rows, columns) = self.spectra, self._shape
+        rank, workers = spectra.shape[2], thread_count()
+        padded = scipy.fft.fft2(
+            images[:rank].transpose(1, 2, 0), spectra.shape[:2], (0, 1), workers=workers
+        )
+
+        def mix(part: slice) -> None:
+            if np.iscomplexobj(spectra):
+                padded[part] = np.matvec(spectra[part], padded[part])
+            else:
+                pairs = padded[part].view(np.float32).reshape(*padded[part].shape, 2)
+                pairs[:] = spectra[part] @ pairs
+
+        threaded_each(mix, blocks(len(padded), 32))
+        half = scipy.fft.ifft(padded, axis=0, overwrite_x=True, workers=workers)[:rows]
+        result = np.zeros(images.shape, np.complex64)
+        result[:rank] = scipy.fft.ifft(half, axis=1, workers=workers)[:, :columns].transpose(
+            2, 0, 1
+        )
+        return result
+
+    @cached_property
+    def spectra(self) -> Complex:
+        """(2 phase, 2 read, rank, rank) of the convolution kernels."""
+        shape = 2 * self._shape[0], 2 * self._shape[1]
+        affordable = int(np.sqrt(_TOEPLITZ_BYTES / (self._basis.itemsize * np.prod(shape))))
+        rank, real = min(len(self._basis), max(affordable, 6)), np.isrealobj(self._basis)
+        spectra = np.empty((rank, rank, *shape), self._basis.dtype)
+
+        def fill(pair: tuple[int, int]) -> None:
+            weights = self._basis[pair[0]].conj() * self._basis[pair[1]]
+            kernel = self._plan(1, shape).execute(
+                np.repeat(weights.astype(np.complex64), self._samples[1])
+            )
+            spectrum = scipy.fft.fft2(scipy.fft.ifftshift(kernel))
+            spectra[pair] = spectrum.real if real else spectrum
+            spectra[pair[::-1]] = spectra[pair].conj()
+
+        threaded_each(fill, [(k, j) for k in range(rank) for j in range(k + 1)])
+        return np.ascontiguousarray(spectra.transpose(2, 3, 0, 1))
+
+    def _plan(self, kind: int, shape: tuple[int, int]) -> Any:
+        """Each thread has its own."""
+        import finufft
+
+        plans: dict[Any, Any] = vars(self._plans)
+        if (kind, shape) not in plans:
+            sign = 1 if kind == 1 else -1
+            options = {"dtype": "complex64", "nthreads": 1, "upsampfac": 2.0}
+            plans[kind, shape] = finufft.Plan(kind, shape, eps=_ACCURACY, isign=sign, **options)
+            plans[kind, shape].setpts(*self._points)
+        return plans[kind, shape]

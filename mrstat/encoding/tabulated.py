@@ -1,0 +1,95 @@
+"""What the fast models share: the table's coefficients, and decay as a sum over time segments.
+
+s[n, c, i] = sum_j L_j(t[n, i]) sum_k U[n, k] Fourier( rho S_c c_k(theta) exp(-t_j lambda) )
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mrstat.arrays import Complex, Real
+from mrstat.encoding.model import with_mixture
+from mrstat.encoding.segments import time_segments
+from mrstat.encoding.trajectory import Trajectory
+from mrstat.encoding.voxels import Voxels
+from mrstat.physics.table import SignalTable
+from mrstat.physics.tissue import Parameter, Tissue
+
+_SLIGHT_DECAY = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class TabulatedModel:
+    dtype: ClassVar[type] = np.complex64
+
+    table: SignalTable
+    trajectory: Trajectory
+    voxels: Voxels
+    sensitivities: Complex
+    """(voxel, coil)"""
+    noisy: bool = False
+    """Whether the data's noise allows coarser approximations."""
+
+
+class TabulatedAtoms(ABC):
+    def __init__(
+        self,
+        model: TabulatedModel,
+        tissue: Tissue,
+        free: tuple[Parameter, ...],
+        partners: list[Tissue] | None,
+    ) -> None:
+        self._base = model
+        self.coefficients = model.table.coefficients(tissue, free)
+        """(voxel, row, rank)"""
+        self._slopes = tissue.decay_rate_slopes(free).T.astype(np.complex64)
+        if partners:
+            first, second = (model.table.coefficients(partner)[:, 0] for partner in partners)
+            self.coefficients = with_mixture(self.coefficients, first + second, free)
+            self._slopes = np.pad(self._slopes, ((0, 0), (0, 1)))
+        self._overlaps = np.einsum("vk,vrk->vr", self.coefficients[:, 0], self.coefficients).astype(
+            float
+        )
+        rate, time = tissue.decay_rate.astype(np.complex64), model.trajectory.time
+        # A few voxels at the shortest T2 must not set the number of terms for all.
+        typical, fast = np.percentile(model.voxels.team.joined(np.abs(rate)), (50, 99))
+        times, weights = time_segments(time, float(fast), 5e-4 if model.noisy else 2e-5)
+        self._segments = [
+            (float(at), weight, np.exp(-np.float32(at) * rate)[:, None])
+            for at, weight in zip(times, weights, strict=True)
+        ]
+        self.decays_slightly = bool(typical * np.ptp(time) / 2 < _SLIGHT_DECAY)
+
+    @abstractmethod
+    def _encode(self, weights: Complex, factor: Real, total: Complex) -> None:
+        """Add the undecayed samples of `weights`, times `factor` (readout, sample), to `total`."""
+
+    @abstractmethod
+    def _decode(self, samples: Complex, factor: Real) -> Complex:
+        """The adjoint of `_encode`."""
+
+    def forward(self, weights: Complex) -> Complex:
+        model, weights = self._base, weights.astype(np.complex64)
+        readouts, samples = model.trajectory.shape
+        total = np.zeros((readouts, model.sensitivities.shape[1], samples), np.complex64)
+        ramp = -np.sum(weights[:, 1:] * self._slopes[:, : weights.shape[1] - 1], axis=1)
+        for at, factor, decay in self._segments:
+            decayed = weights * decay
+            decayed[:, 0] += at * ramp * decay[:, 0]
+            self._encode(decayed, factor, total)
+        return model.voxels.team.total(total)
+
+    def adjoint(self, samples: Complex) -> Complex:
+        samples = np.ascontiguousarray(samples, np.complex64)
+        total = np.zeros(self._overlaps.shape, np.complex64)
+        for at, factor, decay in self._segments:
+            part = self._decode(samples, factor) * decay.conj()
+            total += part
+            total[:, 1:] -= at * self._slopes.conj() * part[:, :1]
+        return total
+
+    def overlaps(self) -> Real:
+        """Over every readout of the table, on which its basis is orthonormal."""
+        return np.asarray(self._overlaps)
