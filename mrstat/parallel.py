@@ -8,7 +8,7 @@ threads, and lets one block pass through kernels, FFTs and BLAS while it is stil
 import functools
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import ParamSpec, TypeVar, cast
 
@@ -67,6 +67,9 @@ def threaded_map(function: Callable[[Item], Result], items: Iterable[Item]) -> I
 
     Only a few results wait at a time, which bounds memory. `function` must not use the pool.
     """
+    if thread_count() == 1 or (isinstance(items, Sized) and len(items) == 1):
+        yield from map(function, items)
+        return
     waiting: deque[Future[Result]] = deque()
     limit = 4 * thread_count()
     for item in items:

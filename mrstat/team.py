@@ -3,6 +3,9 @@
 Every rank of a team runs the same code on its own run of columns, and calls these in step.
 """
 
+import functools
+import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -33,7 +36,8 @@ class Team:
         if not self.communicator:
             return array
         result = np.empty_like(array, order="C")
-        self.communicator.Allreduce(np.ascontiguousarray(array), result)
+        own = np.ascontiguousarray(array)
+        _until(self.communicator.Iallreduce(own, result).Test)
         return result
 
     def each(self, value: Value) -> list[Value]:
@@ -55,10 +59,17 @@ class Team:
             source = 2 * self.rank - to
             request = self.communicator.isend(outgoing, to) if 0 <= to < self.size else None
             if 0 <= source < self.size:
+                _until(functools.partial(self.communicator.Iprobe, source))
                 received[side] = self.communicator.recv(source=source)
             if request:
-                request.wait()
+                _until(request.Test)
         return received[0], received[1]
+
+
+def _until(done: Callable[[], bool]) -> None:
+    """MPI's own waiting keeps the core, which stalls everything if ranks have to share one."""
+    while not done():
+        os.sched_yield()
 
 
 ALONE = Team()

@@ -7,6 +7,8 @@ from hypothesis import settings
 
 import mrstat
 
+# Two test processes share the cores. Tests of the threads ask for them.
+os.environ.update(MRSTAT_THREADS="1", OPENBLAS_NUM_THREADS="1")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 

@@ -130,3 +130,12 @@ def test_terminal_gets_a_progress_bar(tubes_file, tmp_path):
     shown = os.read(screen, 65536).decode()
     os.close(screen), os.close(terminal)
     assert "2/2" in shown and "iteration 1 of" not in shown
+
+
+def test_threads_do_not_change_the_maps(monkeypatch):
+    scan, _ = mrstat.simulate(size=40, coils=4)
+    alone = mrstat.reconstruct(scan, settings={"fit.iterations": 5}).maps[0]
+    monkeypatch.setenv("MRSTAT_THREADS", "3")
+    threaded = mrstat.reconstruct(scan, settings={"fit.iterations": 5}).maps[0]
+    for name, image in alone.images.items():
+        np.testing.assert_array_equal(threaded.images[name], image)

@@ -7,9 +7,11 @@ from helpers import random_complex, relative
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mrstat import Pulse, Sequence
+from mrstat import Pulse, Sequence, simd
 from mrstat.encoding.exact import ExactModel
 from mrstat.encoding.fast import FastModel
+from mrstat.encoding.gridded import GriddedModel
+from mrstat.encoding.lane_fft import fft, fft_plan
 from mrstat.encoding.segments import time_segments
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
@@ -101,22 +103,26 @@ def test_fast_model_agrees_with_the_exact_one(table, case):
     weights = random_complex(rng, len(voxels), 4)
     assert relative(fast.forward(weights[:, :1]), exact.forward(weights[:, :1])) < 5e-4
     assert relative(fast.forward(weights), exact.forward(weights)) < 2e-3
-    assert relative(fast.band(3), exact.band(3)) < 2e-3
+    assert relative(fast.band(3)(0), exact.band(3)(0)) < 2e-3
     assert relative(fast.overlaps(), exact.overlaps()) < 1e-3
 
 
-@given(scenes, st.sampled_from(["fast", "exact", "spiral"]))
+@given(scenes, st.sampled_from(["fast", "exact", "spiral", "gridded"]))
 def test_adjoint_identity(table, case, kind):
     rng, trajectory, voxels, coils, tissue = case
     if kind == "fast":
         atoms = FastModel(table, trajectory, voxels, coils).at(tissue, FREE)
+    elif kind == "gridded":
+        atoms = GriddedModel(table, spiral(trajectory), voxels, coils).at(tissue, FREE)
     else:
         trajectory = spiral(trajectory) if kind == "spiral" else trajectory
         atoms = ExactModel(SEQUENCE, trajectory, voxels, coils, 1e9).at(tissue, (*FREE[:2], "b0"))
     weights = random_complex(rng, len(voxels), 4)
     forward = atoms.forward(weights)
     samples = forward + np.std(forward) * random_complex(rng, *forward.shape)
-    expected = pytest.approx(np.vdot(samples, forward), rel=1e-5 if kind == "fast" else 1e-11)
+    expected = pytest.approx(
+        np.vdot(samples, forward), rel=1e-5 if kind in ("fast", "gridded") else 1e-11
+    )
     assert np.vdot(atoms.adjoint(samples), weights) == expected
 
 
@@ -147,3 +153,23 @@ def test_time_segments_keep_their_tolerance(r2, b0, length):
     times, weights = time_segments(time, abs(rate), 1e-4)
     decay = np.exp(-time * rate)
     assert np.abs(np.exp(-times * rate) @ weights - decay).max() < 2e-4 * np.abs(decay).max()
+
+
+@given(scenes)
+def test_gridded_model_agrees_with_the_exact_one(table, case):
+    rng, trajectory, voxels, coils, tissue = case
+    exact = ExactModel(SEQUENCE, spiral(trajectory), voxels, coils).at(tissue, FREE)
+    model = GriddedModel(table.truncated(1e-3), spiral(trajectory), voxels, coils)
+    weights = random_complex(rng, len(voxels), 4)
+    assert relative(model.at(tissue, FREE).forward(weights), exact.forward(weights)) < 1e-2
+    atoms = model.without_decay().at(tissue, FREE)
+    assert relative(atoms.normal(weights), atoms.adjoint(atoms.forward(weights))) < 1e-2
+
+
+@given(st.integers(1, 300))
+def test_vector_fft_of_any_length(length):
+    source, spare, out = (simd.zeros((length, 2), np.float32) for _ in range(3))
+    source[:] = np.random.default_rng(length).standard_normal(source.shape)
+    expected = np.fft.fft(source[:, 0] + 1j * source[:, 1], axis=0)
+    fft(source, spare, out, fft_plan(length))
+    assert relative(out[:, 0] + 1j * out[:, 1], expected) < 2e-6

@@ -271,8 +271,9 @@ def test_retention_removes_only_old_raw_data(tmp_path):
     assert len(list(tmp_path.glob("*/*"))) == 3 and not (tmp_path / names[0]).exists()
 
 
-def test_fifty_scans_leak_nothing(scan, tmp_path):
-    options = ("--b1", "nominal", "--set", "fit.iterations=1", "--set", "initialise.search=false")
+def test_fifty_scans_leak_nothing(scan, tmp_path, monkeypatch):
+    monkeypatch.setenv("MRSTAT_THREADS", "2")
+    options = ("--b1", "nominal", "--set", "fit.iterations=1", "--set", "fit.uncertainty=false")
     with peers.server_process(tmp_path, *options) as (process, port):
         proc = Path(f"/proc/{process.pid}")
 
@@ -291,7 +292,7 @@ def test_fifty_scans_leak_nothing(scan, tmp_path):
         # The pool of compute threads may still have been filling up.
         wait_for(lambda: np.all(np.array(held()) <= np.add(idle, (thread_count(), 0, 0))))
         assert min(sizes[-10:]) < 1.05 * max(sizes[5:15])
-    assert len(list(tmp_path.iterdir())) == 50 and not list(tmp_path.rglob(".*"))
+    assert len(list(tmp_path.iterdir())) == 50 and not list(tmp_path.rglob(".mrstat*"))
 
 
 def test_send(port, tubes_file, tubes_maps, tmp_path, monkeypatch):

@@ -13,9 +13,9 @@ from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.physics.tissue import Tissue
 from mrstat.physics.trains import sine_squared_lobes
-from mrstat.solver.banded import BandedCholesky
 from mrstat.solver.gauss_newton import Quadratic, Stop, minimise, reflect
 from mrstat.solver.identifiability import determines
+from mrstat.solver.preconditioner import BAND_WIDTH
 from mrstat.solver.prior import Prior
 from mrstat.solver.problem import Fit, Penalties, Problem
 from mrstat.solver.smooth import SmoothField
@@ -93,17 +93,6 @@ def test_reflection():
     assert reflect(np.array([-0.25, 0.5, 1.25, 9]), bounds).tolist() == [0.25, 0.5, 0.75, 0]
 
 
-@given(st.integers(0, 1000), st.integers(1, 9))
-def test_banded_cholesky_solves(seed, width):
-    rng = np.random.default_rng(seed)
-    root = np.triu(np.tril(rng.standard_normal((12, 12)), width - 1))
-    root[:5, 5:] = 0
-    matrix, right = root.T @ root + np.eye(12), rng.standard_normal(12)
-    band = np.stack([np.pad(np.diag(matrix, j), (0, j)) for j in range(width)], axis=1)
-    factor = BandedCholesky(band.astype(np.float32), [slice(0, 5), slice(5, 12)])
-    assert relative(matrix @ factor.solve(right), right) < 1e-4
-
-
 def small_problem(b1_field, preconditioned, rows=6):
     """A problem and a point where its residual is zero."""
     rng = np.random.default_rng(0)
@@ -115,7 +104,7 @@ def small_problem(b1_field, preconditioned, rows=6):
     start = Tissue.of(rng.uniform(0.5, 2, len(voxels)), rng.uniform(0.05, 0.2, len(voxels)))
     unknowns = Unknowns(start, ("t1", "t2", "b1"))
     if b1_field == "smooth":
-        partners = np.tile(np.arange(len(voxels)), (2, 1))  # itself: no mixture
+        partners = [start, start]  # no mixture
         smooth = SmoothB1(SmoothField.over(voxels, 2), np.array([0.1, 2]), partners)
         unknowns = Unknowns(start, ("t1", "t2"), smooth)
     problem = Problem(model, np.zeros((72, 2, 5)), unknowns, preconditioned)
@@ -129,6 +118,8 @@ def small_problem(b1_field, preconditioned, rows=6):
 def test_gradient_and_hessian_match_finite_differences(b1_field, preconditioned):
     problem, x, rng = small_problem(b1_field, preconditioned)
     direction, away = rng.standard_normal(x.size), x + 0.05 * rng.standard_normal(x.size)
+    if b1_field == "smooth":  # mixtures exist in the linear model only
+        problem.unknowns.split(direction)[0][:, -1] = 0
     above, below = (Fit(problem, away + step * direction).cost for step in (1e-5, -1e-5))
     slope = Fit(problem, away).quadratic().gradient @ direction
     assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5)
@@ -139,13 +130,14 @@ def test_gradient_and_hessian_match_finite_differences(b1_field, preconditioned)
 
 
 def penalised(problem, x):
-    prior = Prior.for_noise(problem.model.voxels, problem.unknowns.free, 2.0, 2.0, 0.3)
+    prior = Prior.for_noise(problem.model.voxels, ("t1", "t2", "b1"), 2.0, 2.0, 0.3)
     return Fit(problem, x).under(Penalties(prior, np.linspace(0.1, 1, x.size)))
 
 
 def test_gradient_of_the_penalties_matches_finite_differences():
     problem, x, rng = small_problem("smooth", True)
     direction = rng.standard_normal(x.size)
+    problem.unknowns.split(direction)[0][:, -1] = 0
     above, below = (penalised(problem, x + step * direction).cost for step in (1e-6, -1e-6))
     slope = penalised(problem, x).quadratic().gradient @ direction
     assert slope == pytest.approx((above - below) / 2e-6, rel=1e-5)
@@ -162,6 +154,20 @@ def test_preconditioner_is_the_inverse_hessian_when_its_band_leaves_nothing_out(
     )
     vector = rng.standard_normal(x.size)
     assert relative(quadratic.precondition(quadratic.hessian(vector)), vector) < 1e-2
+
+
+def test_preconditioner_is_the_inverse_of_the_tapered_band():
+    problem, x, rng = small_problem("voxel", True)
+    problem = replace(problem, model=problem.model.without_decay())
+    point = Fit(problem, x * 1.1).under(Penalties(pull=np.ones(x.size)))
+    quadratic, voxels = point.quadratic(), problem.model.voxels
+    row, column = np.repeat(voxels.row, 5), np.repeat(voxels.column, 5)
+    taper = np.maximum(0, 1 - np.abs(row - row[:, None]) / (BAND_WIDTH + 1)) * (
+        column == column[:, None]
+    )
+    tapered = taper * np.array([quadratic.hessian(unit) for unit in np.eye(x.size)])
+    vector = rng.standard_normal(x.size)
+    assert relative(quadratic.precondition(tapered @ vector), vector) < 1e-3
 
 
 def test_preconditioner_is_symmetric_and_positive():

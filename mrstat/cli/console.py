@@ -1,6 +1,7 @@
 """A progress bar on a terminal, and plain log lines anywhere else. Both go to standard error."""
 
 import contextlib
+import functools
 import logging
 import sys
 from collections.abc import Iterator
@@ -27,6 +28,27 @@ def logging_to_console(quiet: bool) -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+
+
+@functools.cache
+def announce_compiling() -> None:
+    """Says why the first run after installing is slow, when the first kernel has to be compiled."""
+    from numba.core import event
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        said = False
+
+        def on_start(self, _event: object) -> None:
+            if not self.said:
+                self.said = True
+                logger.info(
+                    "Compiling kernels for this processor. This is done once, and takes a while."
+                )
+
+        def on_end(self, _event: object) -> None:
+            pass
+
+    event.register("numba:compile", Listener())
 
 
 class ProgressDisplay(contextlib.AbstractContextManager["ProgressDisplay"]):

@@ -18,7 +18,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up
     try:
-        from mrstat.cli.console import logging_to_console
+        from mrstat.cli.console import announce_compiling, logging_to_console
+
+        if arguments.command not in ("send", "sequence"):
+            announce_compiling()
 
         with logging_to_console(arguments.quiet):
             importlib.import_module(f"mrstat.cli.{arguments.command}").run(arguments)

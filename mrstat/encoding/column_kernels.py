@@ -29,6 +29,7 @@ def encode_block(
     """
     coefficients, coils, slots, top, left = block
     by_row, images, spectra, pair = workspace
+    spectra = spectra[: len(coefficients)]
     given, work, total = by_row[0], by_row[1], by_row[2]
     height, rank = len(slots), len(coefficients)
     if weights.size:
@@ -112,7 +113,7 @@ def _contract(coefficients: Real, k: int, image: Real, rows: int, top: int, out:
 @inlined
 def _sample(spectra: Real, basis: Complex, n: int, line: int) -> Pair:
     re_re = re_im = im_re = im_im = filled(spectra, 0)  # four sums, so that none waits for another
-    for k in range(basis.shape[1]):
+    for k in range(len(spectra)):
         re, im, u = load(spectra, (k, line, 0)), load(spectra, (k, line, 1)), basis[n, k]
         re_re, re_im = re_re + re * u.real, re_im + re * u.imag
         im_re, im_im = im_re + im * u.real, im_im + im * u.imag
@@ -122,7 +123,7 @@ def _sample(spectra: Real, basis: Complex, n: int, line: int) -> Pair:
 @inlined
 def _unsample(value: Pair, basis: Complex, n: int, line: int, spectra: Real) -> None:
     re, im = value
-    for k in range(basis.shape[1]):
+    for k in range(len(spectra)):
         u = basis[n, k]
         store(spectra, (k, line, 1), load(spectra, (k, line, 1)) + re * u.real + im * u.imag)
         store(spectra, (k, line, 0), load(spectra, (k, line, 0)) + im * u.real - re * u.imag)
@@ -163,7 +164,7 @@ def _filter_lines(spectra: Real, sampling: Sampling, count: int) -> None:
     basis, lines, _ = sampling
     n = 0
     for line in range(count):
-        for k in range(basis.shape[1]):
+        for k in range(len(spectra)):
             for part in range(2):
                 store(spectra, (k, count, part), load(spectra, (k, line, part)))
                 store(spectra, (k, line, part), 0.0)
@@ -176,7 +177,7 @@ def _filter_lines(spectra: Real, sampling: Sampling, count: int) -> None:
 def band_block(coefficients: Real, coils: Real, overlap: Real, mixed: Real, out: Real) -> None:
     """`overlap` (distance, rank, rank, 2) holds the inner products of the basis functions."""
     height, distances, rows = out.shape[:3]
-    rank, zero = overlap.shape[1], filled(out, 0)
+    rank, zero = min(overlap.shape[1], len(coefficients)), filled(out, 0)
     for y in range(height):
         for distance in range(min(distances, height - y)):
             s_re = s_im = zero

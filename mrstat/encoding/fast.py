@@ -23,6 +23,7 @@ from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
 from mrstat.parallel import blocks, kernel, threaded_each
 from mrstat.physics.tissue import Parameter, Tissue
 
+_ROUGH = 4e-3
 _READOUTS = 128  # that one thread transforms at a time
 
 
@@ -32,16 +33,16 @@ class FastModel(TabulatedModel):
 
     @cached_property
     def columns(self) -> ColumnEncoding:
-        return self._encoding(self.sensitivities)
+        ky = np.round(self.trajectory.ky[:, 0]).astype(np.int64)
+        return ColumnEncoding(self.voxels, self.sensitivities, self.table.basis, ky)
 
     @cached_property
     def normal_columns(self) -> ColumnEncoding:
-        one = self.sensitivities.shape[1] > 1 and self.noisy and self.trajectory.skips_no_lines()
-        return self._encoding(_one_coil(self.sensitivities)) if one else self.columns
-
-    def _encoding(self, sensitivities: Complex) -> ColumnEncoding:
-        ky = np.round(self.trajectory.ky[:, 0]).astype(np.int64)
-        return ColumnEncoding(self.voxels, sensitivities, self.table.basis, ky)
+        if not (
+            self.sensitivities.shape[1] > 1 and self.noisy and self.trajectory.skips_no_lines()
+        ):
+            return self.columns
+        return self.with_coils(_one_coil(self.sensitivities)).columns
 
     def with_coils(self, sensitivities: Complex) -> Self:
         return replace(self, sensitivities=sensitivities)
@@ -66,6 +67,10 @@ class FastAtoms(TabulatedAtoms):
         super().__init__(model, tissue, free, partners)
         self._model, self._packed = model, model.normal_columns.packed(self.coefficients)
         del self.coefficients
+        # B1 shows only in the later basis functions. All else needs few for a good Hessian.
+        rough = model.noisy and "b1" not in free
+        rank = model.table.truncated(_ROUGH).rank if rough else model.table.rank
+        self._leading = [block[:rank] for block in self._packed]
         width, kx = model.voxels.shape[1], np.round(model.trajectory.kx[0]).astype(np.int64)
         self._index, self._centring = kx % width, np.exp(2j * np.pi * kx * (width // 2) / width)
 
@@ -97,12 +102,12 @@ class FastAtoms(TabulatedAtoms):
         width = self._model.voxels.shape[1]
         if not (self.decays_slightly and self._index.size == width):
             return self.adjoint(self.forward(weights))
-        product = self._model.normal_columns.normal(self._packed, weights)
+        product = self._model.normal_columns.normal(self._leading, weights)
         product *= width
         return product
 
     def band(self, width: int) -> Callable[[int], Real]:
-        return self._model.normal_columns.band(self._packed, width, self._index.size)
+        return self._model.normal_columns.band(self._leading, width, self._index.size)
 
     def spectrum(self) -> None:
         return None

@@ -12,9 +12,9 @@ import scipy.fft
 
 from mrstat.arrays import Complex
 from mrstat.encoding.trajectory import Trajectory
-from mrstat.parallel import blocks, thread_count, threaded_each, threaded_map
+from mrstat.parallel import blocks, kernel, threaded_each, threaded_map
 
-_ACCURACY = 1e-4
+_ACCURACY = 1e-3
 _TOEPLITZ_BYTES = 400e6
 
 
@@ -46,7 +46,7 @@ class SubspaceNufft:
                 total += values
             return total
 
-        return np.asarray(sum(threaded_map(part, blocks(len(images), 4))))
+        return np.asarray(sum(threaded_map(part, blocks(len(images), 2))))
 
     def adjoint(self, samples: Complex) -> Complex:
         """(rank, phase, read) from (readout, sample)."""
@@ -65,29 +65,25 @@ class SubspaceNufft:
         Its kernels grow with the square of the rank, so later images are left out if need be.
         """
         spectra, (rows, columns) = self.spectra, self._shape
-        rank, workers = spectra.shape[2], thread_count()
-        padded = scipy.fft.fft2(
-            images[:rank].transpose(1, 2, 0), spectra.shape[:2], (0, 1), workers=workers
-        )
-
-        def mix(part: slice) -> None:
-            if np.iscomplexobj(spectra):
-                padded[part] = np.matvec(spectra[part], padded[part])
-            else:
-                pairs = padded[part].view(np.float32).reshape(*padded[part].shape, 2)
-                pairs[:] = spectra[part] @ pairs
-
-        threaded_each(mix, blocks(len(padded), 32))
-        half = scipy.fft.ifft(padded, axis=0, overwrite_x=True, workers=workers)[:rows]
+        padded = np.empty((len(spectra), 2 * rows, 2 * columns), np.complex64)
         result = np.zeros(images.shape, np.complex64)
-        result[:rank] = scipy.fft.ifft(half, axis=1, workers=workers)[:, :columns].transpose(
-            2, 0, 1
-        )
+
+        def transform(k: int) -> None:
+            padded[k] = scipy.fft.fft(scipy.fft.fft(images[k], 2 * rows, axis=0), 2 * columns)
+
+        def mix(k: int) -> None:
+            mixed = np.zeros(padded.shape[1:], np.complex64)
+            _mix(spectra[k], padded, mixed)
+            half = scipy.fft.ifft(mixed, overwrite_x=True)[:, :columns]
+            result[k] = scipy.fft.ifft(half, axis=0)[:rows]
+
+        threaded_each(transform, range(len(spectra)))
+        threaded_each(mix, range(len(spectra)))
         return result
 
     @cached_property
     def spectra(self) -> Complex:
-        """(2 phase, 2 read, rank, rank) of the convolution kernels."""
+        """(rank, rank, 2 phase, 2 read) of the convolution kernels."""
         shape = 2 * self._shape[0], 2 * self._shape[1]
         affordable = int(np.sqrt(_TOEPLITZ_BYTES / (self._basis.itemsize * np.prod(shape))))
         rank, real = min(len(self._basis), max(affordable, 6)), np.isrealobj(self._basis)
@@ -95,15 +91,15 @@ class SubspaceNufft:
 
         def fill(pair: tuple[int, int]) -> None:
             weights = self._basis[pair[0]].conj() * self._basis[pair[1]]
-            kernel = self._plan(1, shape).execute(
+            spread = self._plan(1, shape).execute(
                 np.repeat(weights.astype(np.complex64), self._samples[1])
             )
-            spectrum = scipy.fft.fft2(scipy.fft.ifftshift(kernel))
+            spectrum = scipy.fft.fft2(scipy.fft.ifftshift(spread))
             spectra[pair] = spectrum.real if real else spectrum
             spectra[pair[::-1]] = spectra[pair].conj()
 
         threaded_each(fill, [(k, j) for k in range(rank) for j in range(k + 1)])
-        return np.ascontiguousarray(spectra.transpose(2, 3, 0, 1))
+        return spectra
 
     def _plan(self, kind: int, shape: tuple[int, int]) -> Any:
         """Each thread has its own."""
@@ -116,3 +112,11 @@ class SubspaceNufft:
             plans[kind, shape] = finufft.Plan(kind, shape, eps=_ACCURACY, isign=sign, **options)
             plans[kind, shape].setpts(*self._points)
         return plans[kind, shape]
+
+
+@kernel
+def _mix(spectra: Complex, images: Complex, out: Complex) -> None:
+    for y in range(len(out)):
+        for k in range(len(images)):
+            for x in range(out.shape[1]):
+                out[y, x] += spectra[k, y, x] * images[k, y, x]

@@ -27,6 +27,7 @@ from mrstat.solver.problem import Fit, Penalties, Problem, typical_magnitude
 from mrstat.solver.transmit import Transmit
 
 _RELAXATION = 0.3  # of the prior, per iteration
+_OFF_GRID_TOLERANCE = 20  # times as loose: there each iteration costs ten times as much
 _ROUNDS = 5
 _COILS_SETTLED = 0.8  # of the misfit is left by an update
 _B1_SETTLED = 0.01
@@ -58,6 +59,7 @@ def fit(
     transmit: Transmit | None,
     *,
     noise: float,
+    floor: float,
     prior: float,
     effort: Effort,
     report: Callable[[int, Fit], None],
@@ -65,10 +67,12 @@ def fit(
 ) -> Outcome:
     """`noise` is that of one sample, and `prior` the prior's strength: 1 as designed, 0 for none.
 
+    `floor` is the error of the model, below which the prior does not relax.
+
     `report` is called after every iteration, which it counts from 1. `follow_b1` gives the model
     for a new B1 field.
     """
-    schedule = _Schedule(noise, prior, effort, report)
+    schedule = _Schedule(noise, floor, prior, effort, report)
     if problem.preconditioned:  # the plain method keeps the published start
         density = _smoothed(density, problem.model.voxels)
     point = problem.start(density)
@@ -121,10 +125,15 @@ class _Schedule:
     """Spends the iterations, and sets the prior before each."""
 
     def __init__(
-        self, noise: float, prior: float, effort: Effort, report: Callable[[int, Fit], None]
+        self,
+        noise: float,
+        floor: float,
+        prior: float,
+        effort: Effort,
+        report: Callable[[int, Fit], None],
     ) -> None:
         self._noise, self._strength, self._effort, self._report = noise, prior, effort, report
-        self._level, self.done = np.inf, 0
+        self._level, self._floor, self.done = np.inf, floor, 0
         self.history: list[Iteration] = []
         self.stop = Stop.ITERATIONS
         self.falling = True
@@ -133,6 +142,8 @@ class _Schedule:
 
     def run(self, start: Fit, iterations: int, tolerance: float) -> Fit:
         iterations = min(iterations, self._effort.iterations - self.done)
+        if not start.problem.model.trajectory.is_cartesian:
+            tolerance = min(_OFF_GRID_TOLERANCE * tolerance, max(tolerance, 0.02))
         if self._effort.solver == "lbfgs" and iterations:
             # It cannot follow a changing cost, so the prior starts at its final strength.
             self._level = 0
@@ -164,7 +175,9 @@ class _Schedule:
         return min(self._noise, point.misfit / 0.7)
 
     def _revised(self, point: Fit) -> Fit:
-        self._level = max(self.noise(point), _RELAXATION * min(point.misfit, self._level))
+        self._level = max(
+            self.noise(point), self._floor, _RELAXATION * min(point.misfit, self._level)
+        )
         voxels, per_voxel = point.problem.model.voxels, point.problem.unknowns.per_voxel
         if not (self._strength and per_voxel):
             return point

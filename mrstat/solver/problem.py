@@ -106,7 +106,9 @@ class Fit:
     def dot(self, left: Real, right: Real) -> float:
         """Over the whole team. Every rank has its own voxels, but the same smooth field."""
         count = self.amplitude.size * self.problem.unknowns.stride
-        return self.team.add(float(left[:count] @ right[:count])) + float(left[count:] @ right[count:])
+        return self.team.add(float(left[:count] @ right[:count])) + float(
+            left[count:] @ right[count:]
+        )
 
     @cached_property
     def _smoothing(self) -> Smoothing | None:

@@ -14,7 +14,7 @@ from mrstat.encoding.voxels import Voxels
 from mrstat.solver.problem import Fit
 from mrstat.solver.steihaug import steihaug
 
-_VOXEL_DRAWS, _MOST_DRAWS = 8000, 8
+_VOXEL_DRAWS, _MOST_DRAWS = 4000, 6
 _NEIGHBOURHOOD = 6.0  # voxels
 
 

@@ -19,7 +19,9 @@ from mrstat.stream.options import Options
 
 _FINEST_TRUNCATION = 1e-4
 _ERROR_PER_NOISE = 0.1
-_OFF_GRID = 10  # times as coarse, since there the cost grows with the square of the rank
+# Off the Cartesian grid the cost grows with the square of the rank, so the table is cut early.
+_OFF_GRID, _OFF_GRID_FOR_B1 = 1.5e-2, 1e-3
+_UNMEASURED = 3e-3  # keeps the prior filling in what an asymmetric echo leaves out
 _NOISY = 2e-3
 _B1_STEP = 0.04  # to which a narrowed range is rounded outwards
 _UNCOVERED = (0.02, 0.25)  # shares of the object outside a map: for a warning, and for an error
@@ -81,8 +83,14 @@ class TabulatedModels:
         self._estimate, self._ranges, self._tables = estimate, ranges, tables
         # Noise averages out over the voxels that share a B1 field. The table's error does not.
         share = _ERROR_PER_NOISE / (4 if fits_b1 else 1)
-        finest = _FINEST_TRUNCATION * (1 if estimate.kspace.trajectory.is_cartesian else _OFF_GRID)
-        self._tolerance, self._noisy = max(finest, share * noise), noise > _NOISY
+        self._tolerance, self._noisy = max(_FINEST_TRUNCATION, share * noise), noise > _NOISY
+        self.floor = 0.0
+        """Error of the model, relative to the signal, that the fit must treat as noise."""
+        if not estimate.kspace.trajectory.is_cartesian:
+            self._tolerance, self._noisy = _OFF_GRID_FOR_B1 if fits_b1 else _OFF_GRID, True
+            self.floor = self._tolerance / 2
+        elif estimate.kspace.trajectory.shape[1] < estimate.voxels.shape[1]:
+            self.floor = _UNMEASURED
         self.table = self._table()
 
     def first(self) -> Model:

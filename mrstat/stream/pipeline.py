@@ -41,7 +41,10 @@ class Pipeline:
             )
         entries = _entries(path)
         _override(entries, overrides or {})
-        stages = tuple((name, configure(name, _gadget(name), values)) for name, values in entries)
+        points = metadata.entry_points(group=ENTRY_POINTS)
+        stages = tuple(
+            (name, configure(name, _gadget(name, points), values)) for name, values in entries
+        )
         return cls(path.stem, stages)
 
     def __post_init__(self) -> None:
@@ -110,8 +113,7 @@ def _override(entries: list[tuple[str, dict[str, Any]]], overrides: Mapping[str,
             settings[key] = value
 
 
-def _gadget(name: str) -> type[Gadget]:
-    points = metadata.entry_points(group=ENTRY_POINTS)
+def _gadget(name: str, points: metadata.EntryPoints) -> type[Gadget]:
     found = {point.value: point for point in points if point.name.lower() == name}
     if not found:
         raise InputError(

@@ -81,7 +81,8 @@ def solve(task: Task, team: Team, tables: TableCache, report: Callable[[int, Fit
     models, transmit = None, None
     if task.model == "fast":
         # An estimated noise is only an upper bound, and must not make the table coarse.
-        ratio = bool(kspace.noise) * noise / np.sqrt(energy(samples) / samples.size)
+        signal = np.sqrt(energy(samples) / samples.size)
+        ratio = bool(kspace.noise) * noise / signal
         models = TabulatedModels(estimate, task.ranges, ratio, bool(task.b1_order), tables)
     if task.b1_order:
         slopes = valley_slopes(kspace.sequence, task.per_voxel)
@@ -97,6 +98,7 @@ def solve(task: Task, team: Team, tables: TableCache, report: Callable[[int, Fit
         estimate.density / scale,
         transmit,
         noise=noise,
+        floor=models.floor * signal if models else 0.0,
         prior=task.prior,
         effort=task.effort,
         report=report,

@@ -90,7 +90,7 @@ def _free_lines(
     if told:  # the paths may go on into the corners of the header's matrix
         announced = np.round(np.multiply(told.matrix, size) / told.field_of_view)
         matrix = (
-            announced if np.all((reach / announced > 0.95) & (reach / announced < 1.5)) else matrix
+            announced if np.all((reach / announced > 0.95) & (reach / announced < 1.6)) else matrix
         )
     layout = Layout((int(matrix[0]), int(matrix[1])), size, size, thickness, 0, cartesian=False)
     echo = np.full(len(paths), np.linalg.norm(planar, axis=2).mean(axis=0).argmin())
