@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint install benchmark validation
 
 demo: install
 	$(BIN)/mrstat demo
@@ -21,3 +21,9 @@ install: .venv/installed
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	touch $@
+
+benchmark: install
+	$(BIN)/python benchmarks/speed.py
+
+validation: install
+	$(BIN)/python benchmarks/reproduce.py

@@ -1,0 +1,94 @@
+"""What the benchmarks share: large scans made quickly, and whole processes measured."""
+
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import mrstat
+from mrstat.encoding.fast import FastModel
+from mrstat.encoding.trajectory import Trajectory
+from mrstat.formats.mrd_file import write_hdf5
+from mrstat.physics.table import SignalTable
+from mrstat.physics.tissue import LIMITS
+from mrstat.simulation import scanner
+
+# A go-between, because a child's peak memory starts at its parent's.
+_MEASURE = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"""
+
+
+def quick_scan(path: Path, size: int, coils: int, slices: int = 1) -> Path:
+    """The brain, simulated with the fast model. Good for timing, but not for judging accuracy."""
+
+    def fast(sequence: Any, trajectory: Trajectory, voxels: Any, fields: Any) -> FastModel:
+        wide = type(voxels)(np.pad(voxels.mask, ((0, 0), (size // 2, size // 2))))
+        lines = Trajectory(2 * trajectory.kx, trajectory.ky, trajectory.time)
+        table = SignalTable.build(sequence, {**LIMITS, "b0": (0, 0)}).truncated(2e-4)
+        return FastModel(table, lines, wide, fields)
+
+    with mock.patch.object(scanner, "ExactModel", fast):
+        scan, _ = mrstat.simulate(size=size, coils=coils, b1_swing=0.12)
+    header, *lines = scan.messages()
+    for number in range(1, slices):
+        for line in list(scan.messages())[1 + len(scan.noise) :]:
+            line.idx.slice, line.position[2], line.scan_counter = number, 8 * number, len(lines) + 1
+            lines.append(line)
+    write_hdf5(path, header.xml, lines)
+    return path
+
+
+@dataclass(frozen=True)
+class Process:
+    seconds: float
+    gigabytes: float
+    record: dict[str, Any]
+
+
+def recon(scan: Path, *options: str, ranks: int = 0, **environment: str) -> Process:
+    out = scan.with_suffix(".out")
+    launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] if ranks else []
+    command = [*launcher, sys.executable, "-m", "mrstat", "recon", scan, "-o", out, "--overwrite"]
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _MEASURE, *command, "-q", *options],
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    seconds = time.perf_counter() - start
+    return Process(
+        seconds, int(done.stdout) * 1024 / 1e9, json.loads((out / "run.json").read_text())
+    )
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{name[1] if name else platform.processor()}, {os.cpu_count()} cores"
+
+
+def table(titles: list[str], rows: list[list[object]]) -> str:
+    cells = [titles, ["---"] * len(titles)]
+    cells += [
+        [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows
+    ]
+    return "\n".join("| " + " | ".join(row) + " |" for row in cells)
+
+
+def fill_in(page: Path, name: str, text: str) -> None:
+    """Replace what stands between <!-- name --> and the next <!-- end --> of a page of the docs."""
+    print(text, end="\n\n", flush=True)
+    pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    page.write_text(pattern.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text()))

@@ -1,0 +1,188 @@
+"""Single kernels: against the machine's limits, against blochsim, and as a model for many ranks."""
+
+import importlib.util
+import time
+from collections.abc import Callable
+
+import numpy as np
+from common import table
+
+from mrstat import Pulse, Sequence, simd
+from mrstat.arrays import Real
+from mrstat.encoding.columns import ColumnEncoding
+from mrstat.encoding.exact import ExactModel
+from mrstat.encoding.trajectory import Trajectory
+from mrstat.encoding.voxels import Voxels
+from mrstat.parallel import kernel, thread_count, threaded_each
+from mrstat.physics.echoes import simulate_echoes
+from mrstat.physics.table import SignalTable
+from mrstat.physics.tissue import LIMITS, Tissue
+from mrstat.physics.trains import sine_squared_lobes
+from mrstat.simd import filled, store
+from mrstat.solver import band_kernels
+
+RNG = np.random.default_rng(0)
+HEAD = Voxels(np.hypot(*((np.mgrid[:224, :224] - 112) / [[[101]], [[83]]])) < 1)
+IN_VIVO = Sequence.of(
+    sine_squared_lobes(224, 8), tr=7.6e-3, te=3.8e-3, ti=0.02, pulse=Pulse.shaped(0.76e-3)
+)
+LINES = np.arange(1792) % 224 - 112
+
+
+def best_time(work: Callable[[], object], repeats: int = 5) -> float:
+    times = []
+    for _ in range(repeats + 1):  # the first may compile
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
+def tissues(count: int) -> Tissue:
+    return Tissue.of(RNG.uniform(0.3, 3, count), RNG.uniform(0.03, 0.3, count))
+
+
+@kernel
+def _multiply_add(out: Real, count: int) -> None:
+    one = filled(out, 0.999)
+    a, b, c, d, e, f, g, h = one, one * 2, one * 3, one * 4, one * 5, one * 6, one * 7, one * 8
+    for _ in range(count):
+        a, b, c, d = a * one + one, b * one + one, c * one + one, d * one + one
+        e, f, g, h = e * one + one, f * one + one, g * one + one, h * one + one
+    store(out, (0,), a + b + c + d + e + f + g + h)
+
+
+def against_limits() -> str:
+    threads = range(thread_count())
+    sinks = [simd.zeros((1,), np.float32) for _ in threads]
+    flops = (
+        len(threads)
+        * 256e7
+        / best_time(lambda: threaded_each(lambda t: _multiply_add(sinks[t], 10**7), threads))
+    )
+    arrays = [np.ones(2**25, np.float32) for _ in threads]
+    bandwidth = len(threads) * 2**27 / best_time(lambda: threaded_each(np.max, arrays))
+
+    rank, count = 16, len(HEAD)
+    columns = ColumnEncoding(
+        HEAD, np.ones((count, 1), complex), RNG.random((1792, rank)) + 0j, LINES
+    )
+    packed, weights = (
+        columns.packed(RNG.random((count, 3, rank), np.float32)),
+        np.ones((count, 3), np.complex64),
+    )
+    per_column = 2 * rank * (5 * 224 * np.log2(224) + 8 * 1792)
+    normal = (np.unique(HEAD.column).size * per_column + 24 * rank * count) / best_time(
+        lambda: columns.normal(packed, weights), 30
+    )
+
+    factors = [simd.zeros((4 * len(block.slots), 20), np.float32) for block in HEAD.blocks]
+    scratch, values = (
+        [simd.zeros((len(each),), np.float32) for each in factors],
+        np.zeros((count, 4), np.float32),
+    )
+    for each in factors:
+        each[:] = 0.01
+
+    def solve(at: int) -> None:
+        x = scratch[at]
+        band_kernels.solve(
+            factors[at], HEAD.blocks[at].slots, x, x.reshape(-1, 4, 16), (True, True), values
+        )
+
+    traffic = (
+        2
+        * sum(each.nbytes for each in factors)
+        / best_time(lambda: threaded_each(solve, range(len(factors))), 30)
+    )
+    nodes = tissues(2048)
+    bloch = (
+        2048
+        * 12
+        * 1792
+        * 176
+        / best_time(lambda: simulate_echoes(IN_VIVO, nodes, dtype=np.float32))
+    )
+    rows = [
+        [
+            "Phase encoding, A^H A",
+            f"{normal / 1e9:.0f} GFLOP/s",
+            f"{flops / 1e9:.0f} GFLOP/s",
+            f"{normal / flops:.0%}",
+        ],
+        [
+            "Banded solve",
+            f"{traffic / 1e9:.0f} GB/s",
+            f"{bandwidth / 1e9:.0f} GB/s",
+            f"{traffic / bandwidth:.0%}",
+        ],
+        [
+            "Bloch trains, with their set-up",
+            f"{bloch / 1e9:.0f} GFLOP/s",
+            f"{flops / 1e9:.0f} GFLOP/s",
+            f"{bloch / flops:.0%}",
+        ],
+    ]
+    return table(["Kernel", "Reached", "Measured limit", "Share"], rows)
+
+
+def against_blochsim() -> str:
+    """Both give signals and their T1 and T2 derivatives in single precision."""
+    if not importlib.util.find_spec("blochsim"):
+        return "not run: install the extra `benchmark`"
+    import torch
+    from blochsim.simulators import MRFSimulator
+
+    torch.set_num_threads(thread_count())
+    degrees, tissue, free = np.linspace(1, 90, 1120), tissues(26000), ("t1", "t2")
+    ours = Sequence.of(np.radians(degrees), tr=0.01, te=0, ti=0.025, spoiled=True)
+    theirs = MRFSimulator(
+        flip=torch.tensor(degrees, dtype=torch.float32), TR=10.0, TI=25.0, states=32
+    )
+    t1, t2 = (torch.tensor(1e3 * tissue.values(name), dtype=torch.float32) for name in free)
+    signal = theirs.jacobian(("T1", "T2"), T1=t1[:64], T2=t2[:64])[0].abs().numpy()
+    expected = np.abs(simulate_echoes(ours, tissue[:64], states=32)[:, 0])
+    difference = np.linalg.norm(signal - expected) / np.linalg.norm(expected)
+    start = time.perf_counter()
+    theirs.jacobian(("T1", "T2"), T1=t1, T2=t2)
+    reference = time.perf_counter() - start
+
+    def tabulated() -> Real:
+        found = SignalTable.build(ours, {**LIMITS, "b1": (1, 1), "b0": (0, 0)}).truncated(1e-4)
+        coefficients = found.coefficients(tissue, free).reshape(-1, found.rank)
+        echoes, basis = np.empty((len(coefficients), 1120), np.float32), found.basis.real.T.copy()
+        parts = np.array_split(np.arange(len(echoes)), 16)
+        threaded_each(
+            lambda at: np.matmul(
+                coefficients[at[0] : at[-1] + 1], basis, out=echoes[at[0] : at[-1] + 1]
+            ),
+            parts,
+        )
+        return echoes
+
+    direct = best_time(lambda: simulate_echoes(ours, tissue, free, dtype=np.float32, states=32), 2)
+    ratios = f"{reference / direct:.1f}x / {reference / best_time(tabulated, 2):.0f}x"
+    return f"{ratios} (blochsim {reference:.1f} s; signals differ by {difference:.0e})"
+
+
+def many_ranks(bandwidth: float = 10e9, latency: float = 2e-6) -> str:
+    """A model of one exact product J^H J v: measured arithmetic, and an assumed network."""
+    kx, part = np.arange(224)[None] - 112, HEAD.shares(100)[50][0]
+    model = ExactModel(
+        IN_VIVO, Trajectory(kx, LINES[:, None], kx * 1e-5), part, np.ones((len(part), 1)), 1e9
+    )
+    atoms, weights = (
+        model.at(tissues(len(part)), ("t1", "t2", "b1")),
+        np.ones((len(part), 4), complex),
+    )
+    blocks = min(thread_count(), len(part.column_blocks(1)))
+    per_voxel = best_time(lambda: atoms.normal(weights), 3) * blocks / len(part)
+    message, rows = 1792 * 224 * 16, []
+    for ranks in (1, 2, 10, 40, 64, 120, 240):
+        shares = [len(voxels) for voxels, _ in HEAD.shares(ranks)]
+        reduction = (
+            2 * message / bandwidth * (1 - 1 / len(shares)) + 2 * np.log2(len(shares)) * latency
+        )
+        seconds = float(per_voxel * max(shares) + reduction)
+        rows.append([ranks, len(shares), seconds, per_voxel * len(HEAD) / seconds])
+    return table(["Ranks", "With work", "Seconds per product", "Speed-up"], rows)

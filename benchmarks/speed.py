@@ -1,0 +1,133 @@
+"""Measures mrstat, and writes the figures into docs/performance.md. Run nothing else meanwhile."""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import logging
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import kernels
+from common import fill_in, hardware, quick_scan, recon, table
+from ismrmrd import Acquisition
+
+import mrstat
+from mrstat.formats import wire
+from mrstat.formats.lines import uses_pulse
+from mrstat.formats.raw import read_raw
+from mrstat.simulation.accuracy import percentage_errors
+
+PAGE = Path(__file__).resolve().parents[1] / "docs/performance.md"
+TR, SCAN_SECONDS = 7.6e-3, 1792 * 7.6e-3
+
+
+def inline_latency(scan: Path) -> float:
+    """Seconds from the last readout to the last map, with one readout sent per TR."""
+    header, *lines = read_raw(scan, print)
+    command = [
+        sys.executable,
+        "-m",
+        "mrstat",
+        "serve",
+        "--port",
+        "0",
+        "-o",
+        scan.with_name("served"),
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            port = int(
+                re.search(r"port (\d+)", next(x for x in server.stderr if "Listening" in x))[1]
+            )
+            with (
+                socket.create_connection(("127.0.0.1", port)) as link,
+                link.makefile("rb") as reply,
+            ):
+                link.sendall(wire.encode(wire.HeaderXml(header.xml)))
+                due = time.perf_counter()
+                for line in lines:
+                    due += TR * (isinstance(line, Acquisition) and uses_pulse(line))
+                    time.sleep(max(0, due - time.perf_counter()))
+                    link.sendall(wire.encode(line))
+                link.sendall(wire.encode(wire.Close()))
+                messages = wire.read_messages(reply.read)
+                return (
+                    max(time.perf_counter() for m, _ in messages if isinstance(m, wire.Image)) - due
+                )
+        finally:
+            server.terminate()
+
+
+def against_paper(size: int = 96) -> str:
+    """The default pipeline is stopped at the first iteration that is as good in T1 and in T2."""
+    scan, truth = mrstat.simulate(size=size, coils=1, b1_swing=0, oversampling=1)
+    paper = mrstat.reconstruct(scan, pipeline="paper", b1="nominal")
+    wanted = percentage_errors(paper.maps[0], truth)
+    for iterations in range(1, 20):
+        settings = {"fit.iterations": iterations, "fit.uncertainty": False}
+        result = mrstat.reconstruct(scan, b1="nominal", settings=settings)
+        found = percentage_errors(result.maps[0], truth)
+        if all(found[name] <= wanted[name] for name in ("t1", "t2")):
+            slow, fast = (each.record["seconds"]["total"] for each in (paper, result))
+            return f"{slow / fast:.0f}x at {size} x {size} ({slow:.0f} s against {fast:.2f} s)"
+    return "never as good"
+
+
+def two_ranks(scan: Path, *options: str) -> float:
+    one, two = (
+        recon(scan, *options, ranks=n, MRSTAT_THREADS="1").record["seconds"]["fit"] for n in (0, 2)
+    )
+    return one / two
+
+
+def main(folder: Path) -> None:
+    logging.getLogger("mrstat").setLevel(logging.ERROR)
+    scan, small = quick_scan(folder / "in-vivo.h5", 224, 13), quick_scan(folder / "small.h5", 96, 1)
+    first = recon(scan, NUMBA_CACHE_DIR=str(folder / "cache"))
+    recon(
+        small, "--pipeline", "paper", "--set", "fit.iterations=1", "--set", "fit.inner_iterations=1"
+    )
+    one = sorted((recon(scan) for _ in range(3)), key=lambda run: run.seconds)[1]
+    rows: list[list[object]] = []
+
+    def row(*cells: object) -> None:
+        rows.append(list(cells))
+        print(*cells, flush=True)
+
+    row(
+        "In-vivo protocol, whole process, over its scan time",
+        f"{one.seconds / SCAN_SECONDS:.2f} ({one.seconds:.1f} s)",
+    )
+    row("Inline: last readout to last map", f"{inline_latency(scan):.1f} s")
+    row("Peak memory for the in-vivo protocol", f"{one.gigabytes:.2f} GB")
+    row("Default against `paper`, time to equal error", against_paper())
+    row("Signals and derivatives against blochsim: direct / table", kernels.against_blochsim())
+    exact = two_ranks(small, "--pipeline", "paper", "--b1", "nominal", "--set", "fit.iterations=1")
+    row(
+        "Two ranks of one thread against one: exact / fast fit",
+        f"{exact:.2f}x / {two_ranks(scan):.2f}x",
+    )
+    for name, other in (
+        ("Ten slices against one", (224, 13, 10)),
+        ("704 x 704 against 224 x 224", (704, 13, 1)),
+    ):
+        run = recon(quick_scan(folder / "other.h5", *other))
+        row(
+            f"{name}: time / memory",
+            f"{run.seconds / one.seconds:.1f}x / {run.gigabytes / one.gigabytes:.2f}x",
+        )
+    row("First run, with compilation", f"{first.seconds:.0f} s")
+    fill_in(PAGE, "figures", f"On {hardware()}:\n\n" + table(["Measure", "Result"], rows))
+    fill_in(PAGE, "kernels", kernels.against_limits())
+    fill_in(PAGE, "ranks", kernels.many_ranks())
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))
