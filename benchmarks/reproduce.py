@@ -110,7 +110,10 @@ class Paper:
                         for i, value in enumerate(ours)
                     ]
                     rows.append([f"`{pipeline}`", path, name.upper(), *cells])
-        took = f"`default` took {times[0]:.1f} s on Cartesian data, {times[1] / times[0]:.1f} times that on radial and {times[2] / times[0]:.1f} times on spiral data ({hardware()})."
+        took = (
+            f"`default` took {times[0]:.1f} s on Cartesian data, {times[1] / times[0]:.1f} times "
+            f"that on radial and {times[2] / times[0]:.1f} times on spiral data ({hardware()})."
+        )
         fill_in(
             self._page,
             "accuracy",

@@ -1,13 +1,13 @@
 """The MR-STAT fit: from a slice's starting estimate to its maps."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from mrstat.formats.maps import Maps
 from mrstat.physics.tissue import Parameter
 from mrstat.solver.fitting import Effort
-from mrstat.solver.identifiability import determines
+from mrstat.solver.identifiability import determines, sweeps
 from mrstat.solver.noise import estimate_noise
 from mrstat.stream.gadget import Gadget, Run, logger, require
 from mrstat.stream.messages import Estimate, Protocol
@@ -15,12 +15,15 @@ from mrstat.stream.modelling import table_ranges, with_measured_fields
 from mrstat.stream.solving import Task
 from mrstat.stream.summary import slice_record
 
+# A voxel has three unknowns, so with fewer sweeps nothing is left over to tell B1 or an error.
+_SWEEPS_FOR_B1, _SAFE_SWEEPS = 2.5, 3.5
+
 
 @dataclass(frozen=True)
 class Fit(Gadget):
     model: Literal["fast", "exact"] = "fast"
     solver: Literal["gauss-newton", "lbfgs"] = "gauss-newton"
-    iterations: int = 20
+    iterations: int = 40
     inner_iterations: int = 15
     tolerance: float = 0.001
     """Stop when the cost falls by less than this share."""
@@ -96,13 +99,21 @@ class Fit(Gadget):
     def _task(self, estimate: Estimate, run: Run) -> Task:
         estimate, options = with_measured_fields(estimate, run.options, run.warn), run.options
         per_voxel, kspace = self._per_voxel(estimate, run), estimate.kspace
+        smooth = bool(per_voxel) and options.b1 == "fit" and self.b1_field == "smooth"
+        if per_voxel and (count := sweeps(kspace.trajectory)) < _SAFE_SWEEPS:
+            run.warn(
+                f"The scan reads each k-space line only {count:.2g} times, so T2 and a fitted B1 "
+                "can be far off although the residual is small. Use four k-spaces or more."
+            )
+            if smooth and count < _SWEEPS_FOR_B1:
+                run.warn("B1 is not determined by so short a scan, and was held at nominal.")
+                smooth, options = False, replace(options, b1="nominal")
         # What was fitted or measured is shown, but not what was assumed.
         shown = set(per_voxel)
         if per_voxel and options.b1 != "nominal":
             shown.add("b1")
         if per_voxel and not isinstance(options.b0, str):
             shown.add("b0")
-        smooth = bool(per_voxel) and options.b1 == "fit" and self.b1_field == "smooth"
         return Task(
             estimate=estimate,
             noise=kspace.noise or estimate_noise(kspace.samples),

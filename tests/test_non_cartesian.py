@@ -69,7 +69,7 @@ def test_b1_is_fitted():
 
 
 def test_trajectory_from_a_pulseq_file(tmp_path):
-    size, pulses = 16, 128
+    size, pulses = 24, 192
     paths, echo = radial(size, pulses)
     sequence, count = pp.Sequence(), paths.shape[1]
     lobe = pp.make_trapezoid("x", flat_area=count / 0.224, flat_time=count * 1e-4)

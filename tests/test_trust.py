@@ -19,6 +19,7 @@ from mrstat.simulation.accuracy import percentage_errors
 from mrstat.simulation.fields import receive_fields
 from mrstat.simulation.phantoms import brain
 from mrstat.solver.noise import estimate_noise
+from mrstat.solver.transmit import Transmit
 
 
 def errors(scan, truth, **options):
@@ -175,7 +176,6 @@ def test_predicted_spread_matches_twenty_repeats(prior):
     for name in ("t1", "t2"):
         observed = np.std([run.maps[0].images[name][inside] for run in runs], axis=0, ddof=1)
         predicted = np.array([run.maps[0].images[f"{name}_sd"][inside] for run in runs])
-        print(name, prior, np.median(predicted / observed))
         assert 0.7 < np.median(predicted / observed) < 1.4
 
 
@@ -198,3 +198,18 @@ def test_faults_raise_warnings(head, fault):
     )
     expected = {"scale": "fitted B1 is", "iterations": "not converged"}.get(fault, "unexplained")
     assert expected in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(("sweeps", "warned", "fits_b1"), [(2, 1, 0), (3, 1, 1), (4, 0, 1)])
+def test_short_scans_warn_and_the_shortest_leave_b1_alone(sweeps, warned, fits_b1):
+    sequence = Sequence.of(sine_squared_lobes(32, sweeps), tr=0.02, te=0.01, ti=0.02)
+    result = mrstat.reconstruct(mrstat.simulate("tubes", size=32, sequence=sequence)[0])
+    assert any(f"only {sweeps} times" in warning for warning in result.warnings) == warned
+    assert ("b1" in result.maps[0].images) == fits_b1
+    assert any("held at nominal" in warning for warning in result.warnings) != fits_b1
+
+
+def test_a_b1_field_that_still_moves_is_uncertain():
+    field = Transmit.nominal(Voxels.everywhere((8, 8)), 2, np.zeros(2))
+    assert replace(field, spread=0.002, change=0.005).uncertainty(0) == 0.002
+    assert replace(field, spread=0.002, change=0.03).uncertainty(0) > 0.03

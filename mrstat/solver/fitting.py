@@ -30,9 +30,10 @@ _RELAXATION = 0.3  # of the prior, per iteration
 _OFF_GRID_TOLERANCE = 20  # times as loose: there each iteration costs ten times as much
 _ROUNDS = 5
 _COILS_SETTLED = 0.8  # of the misfit is left by an update
-_B1_SETTLED = 0.01
 _COARSE_ITERATIONS = 5
 _COARSE_TOLERANCE = 0.5
+_SLOW_ITERATIONS, _SLOW_TOLERANCE = 10, 0.02
+_SAME_MAPS = 2e-3  # mean change of log T1 or log T2
 
 
 @dataclass(frozen=True)
@@ -79,20 +80,22 @@ def fit(
     several_coils = problem.samples.shape[1] > 1
     if transmit or several_coils:
         point = schedule.run(point, _COARSE_ITERATIONS, _COARSE_TOLERANCE)
+        if transmit and schedule.stop != Stop.CONVERGED:
+            # The voxels of a short scan settle slowly, and B1 would take up what they leave.
+            point = _with_refined_coils(point) if several_coils else point
+            point = schedule.run(point, _SLOW_ITERATIONS, _SLOW_TOLERANCE)
         refine_coils = several_coils
         for _ in range(_ROUNDS):
             converging = schedule.falling
             if refine_coils:
                 before, point = point.misfit, _with_refined_coils(point)
                 refine_coils = converging or point.misfit < _COILS_SETTLED * before
-            moving = False
             if transmit:
                 transmit, tissue = transmit.stepped(
                     point, schedule.noise(point), effort.inner_iterations
                 )
                 point = _with_tissue(point, tissue, follow_b1(point.problem.model, tissue))
-                moving = transmit.change > max(2 * transmit.spread, _B1_SETTLED)
-            if not (converging or refine_coils or moving):
+            if not (converging or refine_coils or (transmit and transmit.moving)):
                 break
             point = schedule.run(point, 1, effort.tolerance)
     point = schedule.run(point, effort.iterations, effort.tolerance)
@@ -104,6 +107,13 @@ def _smoothed(density: Complex, voxels: Voxels) -> Complex:
     image = voxels.team.total(voxels.image(density))
     phase = np.angle(ndimage.gaussian_filter(image, 2))
     return voxels.pick(ndimage.gaussian_filter(np.abs(image), 0.7) * np.exp(1j * phase))
+
+
+def _same_maps(before: Fit, after: Fit) -> bool:
+    """At high SNR the prior goes on lowering the cost long after the maps have stopped changing."""
+    change = np.abs(after.tissue.coordinates[:2] - before.tissue.coordinates[:2]).max(axis=0)
+    weights = np.abs(after.amplitude) ** 2
+    return after.team.add(weights @ change) < _SAME_MAPS * after.team.add(weights.sum())
 
 
 def _with_refined_coils(point: Fit) -> Fit:
@@ -160,6 +170,7 @@ class _Schedule:
                 inner_tolerance=0.1 if start.problem.preconditioned else 0.01,
                 revise=self._revised,
                 report=self._reported,
+                alike=_same_maps,
             )
         self.history += solution.history
         self.stop = solution.stop

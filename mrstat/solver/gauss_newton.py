@@ -17,6 +17,7 @@ from mrstat.arrays import Real
 from mrstat.solver.steihaug import Dot, Operator, Step, plain_dot, steihaug
 
 _MAX_REJECTIONS = 5
+_LENIENCE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +74,11 @@ def minimise(
     inner_tolerance: float = 0.1,
     revise: Callable[[AnyPoint], AnyPoint] = lambda point: point,
     report: Callable[[AnyPoint], None] = lambda _point: None,
+    alike: Callable[[AnyPoint, AnyPoint], bool] = lambda _before, _after: False,
 ) -> Solution[AnyPoint]:
     """`tolerance` is the relative fall in cost below which a full step counts as convergence.
 
+    A step between points that are `alike` may fall by some times as much.
     Before each iteration, `revise` may change the cost function. `report` is called after it.
     """
     point, radius, history = start, np.inf, list[Iteration]()
@@ -105,9 +108,10 @@ def minimise(
                 break
         else:
             return Solution(point, history, Stop.NO_DESCENT)
+        allowed = tolerance * (_LENIENCE if alike(point, trial) else 1)
         point = trial
         report(point)
-        if max(fall, predicted) < tolerance * point.cost and not step.on_boundary:
+        if max(fall, predicted) < allowed * point.cost and not step.on_boundary:
             return Solution(point, history, Stop.CONVERGED)
     return Solution(point, history, Stop.ITERATIONS)
 

@@ -13,6 +13,7 @@ to explain the data, which holds the field near nominal. Only the field's change
 follow it along the valley.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -29,6 +30,8 @@ from mrstat.solver.steihaug import steihaug
 from mrstat.solver.unknowns import SmoothB1
 
 _MARGIN = 0.2
+_SETTLED = 0.01  # step in log B1
+_STEPS_TO_COME = 3  # like the last, if that was larger
 _SPREAD, _CORNER = 0.15, 1.5  # s at zero frequency, and the frequency at which it has halved
 _MIXTURE = 3.0  # tau
 # On objects that do not lie on the voxel grid, about this share of the unexplained energy
@@ -48,9 +51,14 @@ class Transmit:
     spread: float = np.inf
     """RMS standard deviation of log B1 over the object, from the noise."""
 
+    @property
+    def moving(self) -> bool:
+        return self.change > max(2 * self.spread, _SETTLED)
+
     def uncertainty(self, unexplained: float) -> float:
-        """Of log B1, from the noise and from the share of the signal that is `unexplained`."""
-        return float(np.hypot(self.spread, _ERROR_PER_EXCESS * unexplained))
+        """Of log B1, from noise, the signal's `unexplained` share and steps yet to be taken."""
+        remaining = _STEPS_TO_COME * self.change if self.moving else 0
+        return math.hypot(self.spread, _ERROR_PER_EXCESS * unexplained, remaining)
 
     @classmethod
     def nominal(cls, voxels: Voxels, order: int, valley: Real) -> Self:
