@@ -22,7 +22,10 @@ _NAME = re.compile(
     r"(?:(?P<flip>flip(?:angle)?s?|fa|alpha|angles?)|(?P<phase>(?:rf)?phases?|phi)"
     r"|(?P<tr>tr|repetitiontime)|(?P<te>te|echotime))(?:in)?(?P<unit>deg|degrees?|°|rad|radians?|ms|s|us)?"
 )
-_COMMENT = re.compile(r"#|%|//")
+# A failed cell taken for a comment or a title would shift the train by one pulse.
+_CELL_ERROR = r"#(?:[A-Z/0¡¿]+[!?]|N/?[ADV]\b)"
+_FAILED = re.compile(rf"{_CELL_ERROR}|(?i:[+-]?(nan|inf)|n/?a)")
+_COMMENT = re.compile(rf"(?!{_CELL_ERROR})#|%|//|^```")
 _UNITS = {"deg": np.pi / 180, "°": np.pi / 180, "rad": 1.0, "ms": 1e-3, "s": 1.0, "us": 1e-6}
 
 
@@ -154,9 +157,10 @@ def _columns(rows: list[Row]) -> list[tuple[str, Real]]:
         titles, body = rows[start][1], rows[start + 1 :]
         body = [row for row in body if row[1] != titles]
     else:
-        start = next(
-            (at for at, (_, cells) in enumerate(rows) if _NUMBER.match(cells[0])), len(rows)
-        )
+        is_value = [
+            bool(_NUMBER.match(cells[0]) or _FAILED.fullmatch(cells[0])) for _, cells in rows
+        ]
+        start = [*is_value, True].index(True)
         titles, body = ["flip"], rows[start:]
     if not body:
         raise InputError("It holds no numbers. Give a Pulseq file, or a table of flip_deg.")
