@@ -18,8 +18,10 @@ from mrstat.physics.trains import sine_squared_lobes
 from mrstat.simulation.accuracy import percentage_errors
 from mrstat.simulation.fields import receive_fields
 from mrstat.simulation.phantoms import brain
+from mrstat.solver.gauss_newton import Iteration
 from mrstat.solver.noise import estimate_noise
 from mrstat.solver.transmit import Transmit
+from mrstat.stream import quality
 
 
 def errors(scan, truth, **options):
@@ -213,3 +215,9 @@ def test_a_b1_field_that_still_moves_is_uncertain():
     field = Transmit.nominal(Voxels.everywhere((8, 8)), 2, np.zeros(2))
     assert replace(field, spread=0.002, change=0.005).uncertainty(0) == 0.002
     assert replace(field, spread=0.002, change=0.03).uncertainty(0) > 0.03
+
+
+@pytest.mark.parametrize(("fall", "level"), [(0.003, False), (0.001, True)])
+def test_many_small_steps_are_not_convergence(fall, level):
+    history = [Iteration((1 - fall) ** step, 1, 0) for step in range(10)]
+    assert quality._levelled_off(history) == level

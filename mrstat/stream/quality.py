@@ -8,12 +8,12 @@ import numpy as np
 from mrstat.arrays import Boolean
 from mrstat.errors import Warn
 from mrstat.solver.fitting import Outcome
-from mrstat.solver.gauss_newton import Stop
+from mrstat.solver.gauss_newton import Iteration, Stop
 from mrstat.solver.problem import Fit, energy
 
 _EXCESS, _OVER_NOISE = 0.012, 1.15
 _AT_BOUND = 0.02
-_STILL_FALLING = 0.02
+_STILL_FALLING, _LAST_STEPS = 0.01, 5
 _T2_SHIFT = 0.05
 _USUAL_B1 = (0.8, 1.2)
 _COURSE_POINTS = 256
@@ -33,9 +33,7 @@ def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict
     at_bound = _share_at_bound(point, visible)
     if at_bound > _AT_BOUND:
         warn(f"{at_bound:.0%} of the voxels are at a bound of the fit. Check TR and the train.")
-    costs = [step.cost for step in outcome.history[-2:]]
-    converged = outcome.stop != Stop.ITERATIONS or costs[0] < (1 + _STILL_FALLING) * costs[-1]
-    if not (converged := converged and (len(costs) > 1 or outcome.stop != Stop.ITERATIONS)):
+    if not (converged := outcome.stop != Stop.ITERATIONS or _levelled_off(outcome.history)):
         warn("the fit has not converged. Raise fit.iterations.")
     return {
         "voxels": len(point.problem.model.voxels.whole),
@@ -49,6 +47,12 @@ def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict
         "iterations": [asdict(step) | {"cost": 2 * step.cost / total} for step in outcome.history],
         **_course(point, noise, signal),
     }
+
+
+def _levelled_off(history: list[Iteration]) -> bool:
+    """One step says too little: a fit that crawls along a valley takes many small ones."""
+    costs = [step.cost for step in history[-1 - _LAST_STEPS :]]
+    return len(costs) > 1 and costs[0] < (1 + _STILL_FALLING) * costs[-1]
 
 
 def _share_at_bound(point: Fit, visible: Boolean) -> float:
