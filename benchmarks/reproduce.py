@@ -249,8 +249,9 @@ class Paper:
             sequence=train(constant_per_sweep(size, 8), 7.6e-3), **options
         )[0]
         runs = {name: mrstat.reconstruct(scan) for name, scan in scans.items()}
+        errors = {name: percentage_errors(run.maps[0], truth) for name, run in runs.items()}
         rows = [
-            [name, *percentage_errors(run.maps[0], truth).values(), len(run.warnings)]
+            [name, *(errors[name].get(key, "held") for key in (*NAMES, "b1")), len(run.warnings)]
             for name, run in runs.items()
         ]
         fill_in(

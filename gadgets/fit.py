@@ -7,7 +7,7 @@ from typing import Literal
 from mrstat.formats.maps import Maps
 from mrstat.physics.tissue import Parameter
 from mrstat.solver.fitting import Effort
-from mrstat.solver.identifiability import determines, sweeps
+from mrstat.solver.identifiability import determines
 from mrstat.solver.noise import estimate_noise
 from mrstat.stream.gadget import Gadget, Run, logger, require
 from mrstat.stream.messages import Estimate, Protocol
@@ -100,7 +100,7 @@ class Fit(Gadget):
         estimate, options = with_measured_fields(estimate, run.options, run.warn), run.options
         per_voxel, kspace = self._per_voxel(estimate, run), estimate.kspace
         smooth = bool(per_voxel) and options.b1 == "fit" and self.b1_field == "smooth"
-        if per_voxel and (count := sweeps(kspace.trajectory)) < _SAFE_SWEEPS:
+        if per_voxel and (count := kspace.trajectory.sweeps) < _SAFE_SWEEPS:
             run.warn(
                 f"The scan reads each k-space line only {count:.2g} times, so T2 and a fitted B1 "
                 "can be far off although the residual is small. Use four k-spaces or more."

@@ -134,6 +134,16 @@ def test_normal_product_is_exact_without_readout_decay(table):
     assert relative(atoms.normal(weights), atoms.adjoint(atoms.forward(weights))) < 1e-5
 
 
+@pytest.mark.parametrize(("sweeps", "whole"), [(2, True), (8, False)])
+def test_a_short_noisy_scan_keeps_the_whole_hessian(table, sweeps, whole):
+    rng, trajectory, voxels, coils, tissue = scene(2)
+    lines = np.arange(len(trajectory.ky))[:, None] % (len(trajectory.ky) // sweeps)
+    trajectory = replace(trajectory, ky=lines, time=0 * trajectory.time)
+    atoms = FastModel(table, trajectory, voxels, coils[:, :1], True).at(tissue, FREE[:2])
+    weights = random_complex(rng, len(voxels), 3)
+    assert (relative(atoms.normal(weights), atoms.adjoint(atoms.forward(weights))) < 1e-5) == whole
+
+
 def test_memory_budget_changes_memory_but_not_the_result():
     rng, trajectory, voxels, coils, tissue = scene(3, rows=40, columns=40)
     weights, results, kept = random_complex(rng, len(voxels), 4), [], []

@@ -221,3 +221,4 @@ def test_a_b1_field_that_still_moves_is_uncertain():
 def test_many_small_steps_are_not_convergence(fall, level):
     history = [Iteration((1 - fall) ** step, 1, 0) for step in range(10)]
     assert quality._levelled_off(history) == level
+    assert not quality._levelled_off([*history, replace(history[-1], held_back=True)])

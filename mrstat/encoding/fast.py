@@ -10,9 +10,8 @@ also does with a single coil.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 import scipy.fft
@@ -23,7 +22,7 @@ from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
 from mrstat.parallel import blocks, kernel, threaded_each
 from mrstat.physics.tissue import Parameter, Tissue
 
-_ROUGH = 4e-3
+_ROUGH, _SWEEPS_FOR_ROUGH = 4e-3, 6
 _READOUTS = 128  # that one thread transforms at a time
 
 
@@ -44,12 +43,6 @@ class FastModel(TabulatedModel):
             return self.columns
         return self.with_coils(_one_coil(self.sensitivities)).columns
 
-    def with_coils(self, sensitivities: Complex) -> Self:
-        return replace(self, sensitivities=sensitivities)
-
-    def without_decay(self) -> Self:
-        return replace(self, trajectory=self.trajectory.instantaneous())
-
     def at(
         self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None
     ) -> "FastAtoms":
@@ -67,8 +60,9 @@ class FastAtoms(TabulatedAtoms):
         super().__init__(model, tissue, free, partners)
         self._model, self._packed = model, model.normal_columns.packed(self.coefficients)
         del self.coefficients
-        # B1 shows only in the later basis functions. All else needs few for a good Hessian.
-        rough = model.noisy and "b1" not in free
+        # B1 shows only in the later basis functions. All else needs few for a good Hessian,
+        # except in a short scan, whose weak directions would be misjudged until the fit stalls.
+        rough = model.noisy and "b1" not in free and model.trajectory.sweeps >= _SWEEPS_FOR_ROUGH
         rank = model.table.truncated(_ROUGH).rank if rough else model.table.rank
         self._leading = [block[:rank] for block in self._packed]
         width, kx = model.voxels.shape[1], np.round(model.trajectory.kx[0]).astype(np.int64)

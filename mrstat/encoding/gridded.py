@@ -5,8 +5,7 @@ decay during the readout is slight, `normal` drops it and becomes a convolution.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,12 +25,6 @@ class GriddedModel(TabulatedModel):
         if not self._shared:
             self._shared.append(SubspaceNufft(self.table.basis, self.trajectory, self.voxels.shape))
         return self._shared[0]
-
-    def with_coils(self, sensitivities: Complex) -> Self:
-        return replace(self, sensitivities=sensitivities)
-
-    def without_decay(self) -> Self:
-        return replace(self, trajectory=self.trajectory.instantaneous())
 
     def at(
         self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None

@@ -4,8 +4,8 @@ s[n, c, i] = sum_j L_j(t[n, i]) sum_k U[n, k] Fourier( rho S_c c_k(theta) exp(-t
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -31,6 +31,12 @@ class TabulatedModel:
     """(voxel, coil)"""
     noisy: bool = False
     """Whether the data's noise allows coarser approximations."""
+
+    def with_coils(self, sensitivities: Complex) -> Self:
+        return replace(self, sensitivities=sensitivities)
+
+    def without_decay(self) -> Self:
+        return replace(self, trajectory=self.trajectory.instantaneous())
 
 
 class TabulatedAtoms(ABC):

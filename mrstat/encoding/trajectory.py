@@ -62,6 +62,11 @@ class Trajectory:
             return 1
         return max(1, round(float(np.diff(np.unique(self.ky)).max(initial=1))))
 
+    @property
+    def sweeps(self) -> float:
+        """How often each line is read, on average. Spokes and spirals all cross the centre."""
+        return self.shape[0] / (np.unique(self.ky[:, 0]).size if self.is_lines else 1)
+
     def skips_no_lines(self) -> bool:
         """Whether each sweep reads every line, judged by the usual step from one to the next."""
         steps = np.abs(np.diff(self.ky[:, 0]))

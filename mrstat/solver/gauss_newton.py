@@ -55,6 +55,8 @@ class Iteration:
     cost: float
     inner_iterations: int
     rejected_steps: int
+    held_back: bool = False
+    """By the trust region."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,7 @@ def minimise(
             fall = point.cost - trial.cost
             radius = _next_radius(radius, step, fall / predicted if predicted > 0 else 0)
             if fall > 0:
-                history.append(Iteration(trial.cost, inner, rejections))
+                history.append(Iteration(trial.cost, inner, rejections, bool(step.on_boundary)))
                 break
         else:
             return Solution(point, history, Stop.NO_DESCENT)

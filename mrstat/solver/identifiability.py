@@ -40,12 +40,6 @@ def noise_amplification(
     )
 
 
-def sweeps(trajectory: Trajectory) -> float:
-    """How often each line is read, on average. Spokes and spirals all cross the centre."""
-    lines = np.unique(trajectory.ky[:, 0]).size if trajectory.is_lines else 1
-    return trajectory.shape[0] / lines
-
-
 def determines(
     sequence: Sequence, trajectory: Trajectory, free: tuple[Parameter, ...] = ("t1", "t2")
 ) -> bool:

@@ -52,7 +52,9 @@ def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict
 def _levelled_off(history: list[Iteration]) -> bool:
     """One step says too little: a fit that crawls along a valley takes many small ones."""
     costs = [step.cost for step in history[-1 - _LAST_STEPS :]]
-    return len(costs) > 1 and costs[0] < (1 + _STILL_FALLING) * costs[-1]
+    return (
+        len(costs) > 1 and not history[-1].held_back and costs[0] < (1 + _STILL_FALLING) * costs[-1]
+    )
 
 
 def _share_at_bound(point: Fit, visible: Boolean) -> float:
