@@ -80,10 +80,27 @@ def threaded_map(function: Callable[[Item], Result], items: Iterable[Item]) -> I
         yield waiting.popleft().result()
 
 
-def threaded_each(function: Callable[[Item], object], items: Iterable[Item]) -> None:
-    """Call `function` on every item, on the pool, for what it writes."""
-    for _ in threaded_map(function, items):
-        pass
+def threaded_each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Every result, in order. The caller works too: waking it for each item would cost more."""
+    waiting, results = deque(enumerate(items)), dict[int, Result]()
+
+    def work() -> None:
+        while True:
+            try:
+                at, item = waiting.popleft()
+            except IndexError:
+                return
+            results[at] = function(item)
+
+    helpers = [_pool().submit(work) for _ in range(min(thread_count(), len(waiting)) - 1)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[at] for at in range(len(results))]
 
 
 def blocks(count: int, size: int) -> list[slice]:

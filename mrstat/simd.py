@@ -33,18 +33,24 @@ def lanes(dtype: DTypeLike) -> int:
     return BYTES // np.dtype(dtype).itemsize
 
 
-def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Real:
+def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Real:
     """(*shape, lane), placed so that no vector straddles two cache lines."""
     size = math.prod(shape) * BYTES
-    memory = np.zeros(size + BYTES, np.uint8)
+    memory = np.empty(size + BYTES, np.uint8)
     start = -memory.__array_interface__["data"][0] % BYTES
     return memory[start : start + size].view(dtype).reshape(*shape, lanes(dtype))
+
+
+def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Real:
+    array = empty(shape, dtype)
+    array.fill(0)
+    return array
 
 
 def grouped(array: Real, dtype: DTypeLike) -> Real:
     """(group, ..., lane) from (..., group * lane)."""
     split = np.moveaxis(array.reshape(*array.shape[:-1], -1, lanes(dtype)), -2, 0)
-    result = zeros(split.shape[:-1], dtype)
+    result = empty(split.shape[:-1], dtype)
     result[...] = split
     return result
 

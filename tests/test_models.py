@@ -11,8 +11,8 @@ from mrstat import Pulse, Sequence, simd
 from mrstat.encoding.exact import ExactModel
 from mrstat.encoding.fast import FastModel
 from mrstat.encoding.gridded import GriddedModel
-from mrstat.encoding.lane_fft import fft, fft_plan
-from mrstat.encoding.segments import time_segments
+from mrstat.encoding.lane_fft import fft, fft_plan, positions
+from mrstat.encoding.segments import decay_series
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.physics.echoes import simulate_echoes
@@ -134,14 +134,18 @@ def test_normal_product_is_exact_without_readout_decay(table):
     assert relative(atoms.normal(weights), atoms.adjoint(atoms.forward(weights))) < 1e-5
 
 
-@pytest.mark.parametrize(("sweeps", "whole"), [(2, True), (8, False)])
-def test_a_short_noisy_scan_keeps_the_whole_hessian(table, sweeps, whole):
+def test_a_rough_model_has_a_closer_one_with_the_whole_normal_product(table):
     rng, trajectory, voxels, coils, tissue = scene(2)
-    lines = np.arange(len(trajectory.ky))[:, None] % (len(trajectory.ky) // sweeps)
+    lines = np.arange(len(trajectory.ky))[:, None] % 15 - 7
     trajectory = replace(trajectory, ky=lines, time=0 * trajectory.time)
-    atoms = FastModel(table, trajectory, voxels, coils[:, :1], True).at(tissue, FREE[:2])
+    model = FastModel(table, trajectory, voxels, coils, rough=True)
+    rough, close = (each.at(tissue, FREE[:2]) for each in (model, model.closer()))
     weights = random_complex(rng, len(voxels), 3)
-    assert (relative(atoms.normal(weights), atoms.adjoint(atoms.forward(weights))) < 1e-5) == whole
+    expected = rough.adjoint(rough.forward(weights))
+    assert (
+        relative(close.normal(weights), expected) < 1e-5 < relative(rough.normal(weights), expected)
+    )
+    assert model.closer().closer() is None
 
 
 def test_memory_budget_changes_memory_but_not_the_result():
@@ -158,11 +162,14 @@ def test_memory_budget_changes_memory_but_not_the_result():
 
 
 @given(st.floats(1, 300), st.floats(-300, 300), st.floats(1e-4, 1e-2))
-def test_time_segments_keep_their_tolerance(r2, b0, length):
+def test_decay_series_keeps_its_tolerance(r2, b0, length):
     rate, time = r2 + 2j * np.pi * b0, np.linspace(-0.3, 0.7, 50) * length
-    times, weights = time_segments(time, abs(rate), 1e-4)
+    terms = decay_series(time, np.array([rate]), (0, abs(rate)), 1e-4, lambda _: 1)
     decay = np.exp(-time * rate)
-    assert np.abs(np.exp(-times * rate) @ weights - decay).max() < 2e-4 * np.abs(decay).max()
+    assert (
+        np.abs(sum(term.course * term.factor for term in terms) - decay).max()
+        < 2e-4 * np.abs(decay).max()
+    )
 
 
 @given(scenes)
@@ -178,8 +185,11 @@ def test_gridded_model_agrees_with_the_exact_one(table, case):
 
 @given(st.integers(1, 300))
 def test_vector_fft_of_any_length(length):
-    source, spare, out = (simd.zeros((length, 2), np.float32) for _ in range(3))
-    source[:] = np.random.default_rng(length).standard_normal(source.shape)
-    expected = np.fft.fft(source[:, 0] + 1j * source[:, 1], axis=0)
-    fft(source, spare, out, fft_plan(length))
-    assert relative(out[:, 0] + 1j * out[:, 1], expected) < 2e-6
+    x, spare = simd.zeros((2, length, 2), np.float32)
+    x[:] = np.random.default_rng(length).standard_normal(x.shape)
+    given, plan = x[:, 0] + 1j * x[:, 1], fft_plan(length)
+    fft(x, spare, plan, False)
+    found = (x[:, 0] + 1j * x[:, 1])[positions(plan, np.arange(length))]
+    assert relative(found, np.fft.fft(given, axis=0)) < 2e-6
+    fft(x, spare, plan, True)
+    assert relative(x[:, 0] + 1j * x[:, 1], length * given) < 2e-6

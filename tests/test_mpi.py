@@ -49,8 +49,7 @@ def same_on(ranks, scan, folder, *options):
     ],
 )
 def test_columns_are_shared_out(tmp_path, ranks, trajectory, options):
-    size = 24 if options else 64  # a whole fit must converge, or rounding grows with every step
-    mrstat.simulate(size=size, coils=4, trajectory=trajectory)[0].save(tmp_path / "scan.h5")
+    mrstat.simulate(size=24, coils=4, trajectory=trajectory)[0].save(tmp_path / "scan.h5")
     assert (
         same_on(ranks, tmp_path / "scan.h5", tmp_path, *options.split())[0]["fit"]["ranks"] == ranks
     )

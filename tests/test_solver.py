@@ -54,17 +54,21 @@ def rosenbrock(x):
 class Valley:
     x: np.ndarray
     bounds: tuple
+    flattening: float = 1
 
     @property
     def cost(self):
         return rosenbrock(self.x) @ rosenbrock(self.x) / 2
 
     def moved(self, x):
-        return Valley(x, self.bounds)
+        return replace(self, x=x)
+
+    def closer(self):
+        return None if self.flattening == 1 else replace(self, flattening=1)
 
     def quadratic(self):
         jacobian = np.array([[-20 * self.x[0], 10], [-1, 0]])
-        gram = jacobian.T @ jacobian
+        gram = jacobian.T @ jacobian * self.flattening
         return Quadratic(jacobian.T @ rosenbrock(self.x), gram.dot, np.copy, self.bounds)
 
 
@@ -86,6 +90,21 @@ def test_gauss_newton_finds_the_bounded_minimum(top):
 def test_gauss_newton_says_when_it_ran_out_of_iterations():
     solution = descend((np.full(2, -np.inf), np.full(2, np.inf)), 2)
     assert (solution.stop, len(solution.history)) == (Stop.ITERATIONS, 2)
+
+
+def test_a_model_that_misjudges_a_step_gives_way_to_a_closer_one():
+    bounds = (np.full(2, -np.inf), np.full(2, np.inf))
+    rough, close = (
+        minimise(
+            Valley(np.array([0.9, 0.7]), bounds, share),
+            iterations=3,
+            inner_iterations=2,
+            tolerance=0,
+        )
+        for share in (0.1, 1)
+    )
+    assert rough.history[0].rejected_steps == 1
+    assert rough.point.x == pytest.approx(close.point.x)
 
 
 def test_reflection():

@@ -1,68 +1,56 @@
 """The kernels of `ColumnEncoding`, for one block of columns."""
 
-from mrstat.arrays import Complex, Integer, Real
+from mrstat.arrays import Integer, Real
 from mrstat.encoding.lane_fft import FftPlan, Pair, fft, pair_at, put_pair
-from mrstat.encoding.lanes import LANES, gather, scatter
+from mrstat.encoding.lanes import LANES, clear, gather, scatter
 from mrstat.parallel import inlined, kernel
 from mrstat.simd import filled, load, store
 
-Block = tuple[Real, Real, Integer, int, int]
-"""C (rank, y, row, lane), S (y, coil, 2, lane), the slots, the first row and the first column."""
-Sampling = tuple[Complex, Integer, Integer]
-"""In order of their lines: the readouts' U, line and number."""
+GROUP = 4  # readouts of one line that are held in registers together
+
+Block = tuple[Real, Real, Integer, Integer]
+"""C (rank, y, row, lane), S (y, coil, 2, lane), the slots, and where each y is in an FFT's line."""
+Sampling = tuple[Real, Integer, Integer]
+"""For groups in order of their lines: U (group, 1 or 2, rank, readout) by its real and imaginary
+part, the line's position in the spectrum (group,), and the readouts' numbers (group, readout)."""
 Workspace = tuple[Real, Real, Real, Real]
+"""Twice (y, 2 row, lane), then the FFT's spare (line, 2, lane) and (rank, line + 1, 2, lane)."""
 
 
 @kernel
-def encode_block(
-    block: Block,
-    sampling: Sampling,
-    plan: FftPlan,
-    workspace: Workspace,
-    weights: Real,
-    hybrid: Complex,
-    out: Real,
+def forward_block(
+    block: Block, sampling: Sampling, plan: FftPlan, workspace: Workspace, weights: Real, out: Real
 ) -> None:
-    """From `weights` (voxel, 2 row) or else `hybrid`, to `out` (voxel, 2 row) or else `hybrid`.
-
-    Arrays of size 0 mark what is absent.
-    """
-    coefficients, coils, slots, top, left = block
-    by_row, images, spectra, pair = workspace
-    spectra = spectra[: len(coefficients)]
-    given, work, total = by_row[0], by_row[1], by_row[2]
-    height, rank = len(slots), len(coefficients)
-    if weights.size:
-        gather(weights, slots, given)
-    _clear(total, height)
+    """`out` (coil, readout + 1, 2, lane) from `weights` (voxel, 2 row)."""
+    coefficients, coils, slots, places = block
+    given, work, spare, spectra = workspace
+    rank, rows = len(coefficients), weights.shape[1] // 2
+    gather(weights, slots, given)
     for coil in range(coils.shape[1]):
-        if weights.size:
-            _times_coil(given, coils, coil, weights.shape[1] // 2, work)
-            for k in range(rank):
-                _expand(coefficients, k, work, weights.shape[1] // 2, top, images[0])
-                fft(images[0], images[1], spectra[k], plan)
-        if not out.size:
-            _write_lines(spectra, sampling, pair, hybrid, coil, left)
-            continue
-        if weights.size:
-            _filter_lines(spectra, sampling, plan[1].size)
-        else:
-            _read_lines(hybrid, coil, left, sampling, pair, spectra)
-        _clear(work, height)
+        _times_coil(given, coils, coil, rows, work)
         for k in range(rank):
-            # Spectra now hold the imaginary part first, which makes this the inverse transform.
-            fft(spectra[k], images[1], images[0], plan)
-            _contract(coefficients, k, images[0], out.shape[1] // 2, top, work)
-        _add_conjugate_coil(work, coils, coil, out.shape[1] // 2, total)
-    if out.size:
-        scatter(total, slots, out)
+            _expand(coefficients, k, work, rows, places, spectra[k])
+            fft(spectra[k], spare, plan, False)
+        _sample(spectra[:rank], sampling, out[coil])
 
 
-@inlined
-def _clear(array: Real, count: int) -> None:
-    for at in range(count):
-        for item in range(array.shape[1]):
-            store(array, (at, item), 0.0)
+@kernel
+def adjoint_block(
+    block: Block, sampling: Sampling, plan: FftPlan, workspace: Workspace, hybrid: Real, out: Real
+) -> None:
+    """`out` (voxel, 2 row) from `hybrid` (coil, readout + 1, 2, lane)."""
+    coefficients, coils, slots, places = block
+    total, work, spare, spectra = workspace
+    rank, rows = len(coefficients), out.shape[1] // 2
+    clear(total[: len(slots)])
+    for coil in range(coils.shape[1]):
+        _unsample(hybrid[coil], sampling, spectra[:rank])
+        clear(work[: len(slots)])
+        for k in range(rank):
+            fft(spectra[k], spare, plan, True)
+            _contract(coefficients, k, spectra[k], rows, places, work)
+        _add_conjugate_coil(work, coils, coil, rows, total)
+    scatter(total, slots, out)
 
 
 @inlined
@@ -86,24 +74,24 @@ def _add_conjugate_coil(weights: Real, coils: Real, coil: int, rows: int, out: R
 
 
 @inlined
-def _expand(coefficients: Real, k: int, weights: Real, rows: int, top: int, image: Real) -> None:
-    for line in range(len(image)):
+def _expand(
+    coefficients: Real, k: int, weights: Real, rows: int, places: Integer, image: Real
+) -> None:
+    """`places` goes on past the block's voxels, through the rest of the line."""
+    for y in range(places.size):
         re = im = filled(image, 0)
-        y = line - top
-        if 0 <= y < coefficients.shape[1]:
-            for row in range(rows):
-                c = load(coefficients, (k, y, row))
-                re, im = (
-                    re + c * load(weights, (y, 2 * row)),
-                    im + c * load(weights, (y, 2 * row + 1)),
-                )
-        put_pair(image, line, (re, im))
+        for row in range(rows if y < coefficients.shape[1] else 0):
+            c = load(coefficients, (k, y, row))
+            re, im = re + c * load(weights, (y, 2 * row)), im + c * load(weights, (y, 2 * row + 1))
+        put_pair(image, places[y], (re, im), False)
 
 
 @inlined
-def _contract(coefficients: Real, k: int, image: Real, rows: int, top: int, out: Real) -> None:
+def _contract(
+    coefficients: Real, k: int, image: Real, rows: int, places: Integer, out: Real
+) -> None:
     for y in range(coefficients.shape[1]):
-        im, re = pair_at(image, top + y)
+        re, im = pair_at(image, places[y], False)
         for row in range(rows):
             c = load(coefficients, (k, y, row))
             store(out, (y, 2 * row), load(out, (y, 2 * row)) + c * re)
@@ -111,66 +99,49 @@ def _contract(coefficients: Real, k: int, image: Real, rows: int, top: int, out:
 
 
 @inlined
-def _sample(spectra: Real, basis: Complex, n: int, line: int) -> Pair:
-    re_re = re_im = im_re = im_im = filled(spectra, 0)  # four sums, so that none waits for another
-    for k in range(len(spectra)):
-        re, im, u = load(spectra, (k, line, 0)), load(spectra, (k, line, 1)), basis[n, k]
-        re_re, re_im = re_re + re * u.real, re_im + re * u.imag
-        im_re, im_im = im_re + im * u.real, im_im + im * u.imag
-    return re_re - im_im, re_im + im_re
+def _plus(total: Pair, value: Pair, factor: float) -> Pair:
+    return total[0] + value[0] * factor, total[1] + value[1] * factor
 
 
 @inlined
-def _unsample(value: Pair, basis: Complex, n: int, line: int, spectra: Real) -> None:
-    re, im = value
-    for k in range(len(spectra)):
-        u = basis[n, k]
-        store(spectra, (k, line, 1), load(spectra, (k, line, 1)) + re * u.real + im * u.imag)
-        store(spectra, (k, line, 0), load(spectra, (k, line, 0)) + im * u.real - re * u.imag)
+def _sample(spectra: Real, sampling: Sampling, out: Real) -> None:
+    basis, lines, numbers = sampling
+    zero = filled(out, 0)
+    for group in range(lines.size):
+        line = lines[group]
+        a = b = c = d = zero, zero
+        for part in range(basis.shape[1]):
+            for k in range(len(spectra)):
+                re, im = load(spectra, (k, line, 0)), load(spectra, (k, line, 1))
+                value, u = (0 - im, re) if part else (re, im), basis[group, part, k]
+                a, b = _plus(a, value, u[0]), _plus(b, value, u[1])
+                c, d = _plus(c, value, u[2]), _plus(d, value, u[3])
+        put_pair(out, numbers[group, 0], a, False)
+        put_pair(out, numbers[group, 1], b, False)
+        put_pair(out, numbers[group, 2], c, False)
+        put_pair(out, numbers[group, 3], d, False)
 
 
 @inlined
-def _write_lines(
-    spectra: Real, sampling: Sampling, pair: Real, out: Complex, coil: int, left: int
-) -> None:
-    basis, lines, order = sampling
-    for n in range(lines.size):
-        re, im = _sample(spectra, basis, n, lines[n])
-        store(pair, (0,), re)
-        store(pair, (1,), im)
-        for lane in range(min(LANES, out.shape[2] - left)):
-            out[order[n], coil, left + lane] = complex(pair[0, lane], pair[1, lane])
-
-
-@inlined
-def _read_lines(
-    hybrid: Complex, coil: int, left: int, sampling: Sampling, pair: Real, spectra: Real
-) -> None:
-    basis, lines, order = sampling
-    for k in range(len(spectra)):
-        _clear(spectra[k], spectra.shape[1])
-    store(pair, (0,), 0.0)
-    store(pair, (1,), 0.0)
-    for n in range(lines.size):
-        for lane in range(min(LANES, hybrid.shape[2] - left)):
-            value = hybrid[order[n], coil, left + lane]
-            pair[0, lane], pair[1, lane] = value.real, value.imag
-        _unsample((load(pair, (0,)), load(pair, (1,))), basis, n, lines[n], spectra)
-
-
-@inlined
-def _filter_lines(spectra: Real, sampling: Sampling, count: int) -> None:
-    """`_read_lines` after `_write_lines`, in place. The spare line keeps the old values."""
-    basis, lines, _ = sampling
-    n = 0
-    for line in range(count):
-        for k in range(len(spectra)):
-            for part in range(2):
-                store(spectra, (k, count, part), load(spectra, (k, line, part)))
-                store(spectra, (k, line, part), 0.0)
-        while n < lines.size and lines[n] == line:
-            _unsample(_sample(spectra, basis, n, count), basis, n, line, spectra)
-            n += 1
+def _unsample(hybrid: Real, sampling: Sampling, spectra: Real) -> None:
+    """Every line has a group, so all of `spectra` is written."""
+    basis, lines, numbers = sampling
+    zero = filled(hybrid, 0)
+    for group in range(lines.size):
+        line, own = lines[group], numbers[group]
+        a, b = pair_at(hybrid, own[0], False), pair_at(hybrid, own[1], False)
+        c, d = pair_at(hybrid, own[2], False), pair_at(hybrid, own[3], False)
+        for part in range(basis.shape[1]):
+            if part:
+                a, b, c, d = (a[1], 0 - a[0]), (b[1], 0 - b[0]), (c[1], 0 - c[0]), (d[1], 0 - d[0])
+            begun = part > 0 or (group > 0 and lines[group - 1] == line)
+            for k in range(len(spectra)):
+                total, u = (zero, zero), basis[group, part, k]
+                if begun:
+                    total = load(spectra, (k, line, 0)), load(spectra, (k, line, 1))
+                total = _plus(_plus(_plus(_plus(total, a, u[0]), b, u[1]), c, u[2]), d, u[3])
+                store(spectra, (k, line, 0), total[0])
+                store(spectra, (k, line, 1), total[1])
 
 
 @kernel
@@ -197,11 +168,11 @@ def band_block(coefficients: Real, coils: Real, overlap: Real, mixed: Real, out:
                             re + c * overlap[distance, k, j, 0],
                             im + c * overlap[distance, k, j, 1],
                         )
-                    put_pair(mixed, k, (re, im))
+                    put_pair(mixed, k, (re, im), False)
                 for left in range(rows):
                     re = im = zero
                     for k in range(rank):
-                        c, value = load(coefficients, (k, y, left)), pair_at(mixed, k)
+                        c, value = load(coefficients, (k, y, left)), pair_at(mixed, k, False)
                         re, im = re + c * value[0], im + c * value[1]
                     store(out, (y, distance, left, right, 0), re * s_re - im * s_im)
                     store(out, (y, distance, left, right, 1), re * s_im + im * s_re)

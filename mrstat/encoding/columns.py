@@ -6,21 +6,25 @@ C holds the table's coefficients and their derivatives. h is in hybrid space: st
 the readout. Columns are independent, so each block goes through every step while in cache.
 """
 
+import math
 import threading
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from mrstat import simd
 from mrstat.arrays import Complex, Integer, Real
 from mrstat.encoding import column_kernels as kernels
-from mrstat.encoding.lane_fft import fft_plan
+from mrstat.encoding.lane_fft import FftPlan, fft_plan, positions
 from mrstat.encoding.lanes import Block, as_parts, pack_all
 from mrstat.encoding.voxels import Voxels
-from mrstat.parallel import threaded_each, threaded_map
+from mrstat.parallel import threaded_each
 
 Packed = list[Real]
 """For each block of columns, (rank, row of the image, row of the atoms, lane)."""
+Hybrid: TypeAlias = Real
+"""h as (block, coil, readout + 1, 2, lane). The last readout is 0, and pads short groups."""
 
 _BAND_RANK = 16  # the rest hardly changes a preconditioner
 _scratch = threading.local()
@@ -30,18 +34,17 @@ class ColumnEncoding:
     def __init__(self, voxels: Voxels, sensitivities: Complex, basis: Complex, ky: Integer) -> None:
         """`sensitivities` is (voxel, coil), `basis` (readout, rank) and `ky` (readout,)."""
         self._voxels, self._basis, self._ky = voxels, basis, ky
-        self._coil_count = sensitivities.shape[1]
+        self._hybrid_shape = sensitivities.shape[1], ky.size + 1, 2
         self._coils = pack_all(voxels.blocks, sensitivities.astype(np.complex64))
         lines = voxels.shape[0]
-        order = np.argsort(ky % lines, kind="stable")
-        # The FFT has its origin at voxel 0, the model at voxel N // 2.
-        centred = basis * np.exp(2j * np.pi * ky * (lines // 2) / lines)[:, None]
-        self._sampling = (
-            np.ascontiguousarray(centred[order], np.complex64),
-            (ky % lines)[order],
-            order,
-        )
         self._plan = fft_plan(lines)
+        self._sampling = _grouped(basis, positions(self._plan, ky), lines)
+        # The FFT has its origin at point 0, the model at voxel N // 2.
+        self._places = [
+            (block.first_row - lines // 2 + np.arange(lines)) % lines for block in voxels.blocks
+        ]
+        # The largest first, so that the threads finish together.
+        self._order = np.argsort([-len(block.slots) for block in voxels.blocks]).tolist()
 
     def packed(self, coefficients: Real) -> Packed:
         """From (voxel, row, rank). The kernel then reads each basis image's part in one run."""
@@ -53,60 +56,61 @@ class ColumnEncoding:
             kernels.pack_coefficients(coefficients, block.slots, out)
             return out
 
-        return list(threaded_map(of_block, self._voxels.blocks))
+        return threaded_each(of_block, self._voxels.blocks)
 
-    def forward(self, coefficients: Packed, weights: Complex) -> Complex:
-        """h (readout, coil, column) from `weights` (voxel, row)."""
-        hybrid = np.zeros((self._ky.size, self._coil_count, self._voxels.shape[1]), np.complex64)
-        self._run(coefficients, weights, hybrid, 0)
+    def forward(self, coefficients: Packed, weights: Complex) -> Hybrid:
+        """From `weights` (voxel, row)."""
+        given = _side_by_side(weights)
+        hybrid = simd.empty((len(coefficients), *self._hybrid_shape), np.float32)
+
+        def work(at: int) -> None:
+            kernels.forward_block(*self._common(coefficients, at, given), given, hybrid[at])
+
+        threaded_each(work, self._order)
         return hybrid
 
-    def adjoint(self, coefficients: Packed, hybrid: Complex, rows: int) -> Complex:
-        """Weights (voxel, row) from h (readout, coil, column)."""
-        return self._run(coefficients, np.zeros((0, 0)), hybrid, rows)
+    def adjoint(self, coefficients: Packed, hybrid: Hybrid) -> Complex:
+        """Weights (voxel, row)."""
+        out = np.empty((len(self._voxels), 2 * coefficients[0].shape[2]), np.float32)
+
+        def work(at: int) -> None:
+            kernels.adjoint_block(*self._common(coefficients, at, out), hybrid[at], out)
+
+        threaded_each(work, self._order)
+        return out.view(np.complex64)
 
     def normal(self, coefficients: Packed, weights: Complex) -> Complex:
         """`adjoint` after `forward`, without holding h for the whole slice."""
-        return self._run(coefficients, weights, np.zeros((0, 0, 0)), weights.shape[1])
-
-    def _run(self, coefficients: Packed, weights: Complex, hybrid: Complex, rows: int) -> Complex:
-        given = np.ascontiguousarray(weights, np.complex64).view(np.float32)
-        hybrid = np.ascontiguousarray(hybrid, np.complex64)
-        out = np.empty((len(self._voxels), rows), np.complex64)
+        given = _side_by_side(weights)
+        out = np.empty_like(given)
 
         def work(at: int) -> None:
-            block = self._voxels.blocks[at]
-            kernels.encode_block(
-                (
-                    coefficients[at],
-                    self._coils[at],
-                    block.slots,
-                    block.first_row,
-                    block.first_column,
-                ),
-                self._sampling,
-                self._plan,
-                self._workspace(max(rows, weights.shape[1])),
-                given,
-                hybrid,
-                out.view(np.float32),
+            common, hybrid = (
+                self._common(coefficients, at, out),
+                _kept("hybrid", self._hybrid_shape),
             )
+            hybrid[:, -1] = 0
+            kernels.forward_block(*common, given, hybrid)
+            kernels.adjoint_block(*common, hybrid, out)
 
-        # The largest first, so that the threads finish together.
-        sizes = [-len(block.slots) for block in self._voxels.blocks]
-        threaded_each(work, np.argsort(sizes).tolist())
-        return out
+        threaded_each(work, self._order)
+        return out.view(np.complex64)
 
-    def _workspace(self, rows: int) -> kernels.Workspace:
-        """Kept by each thread, because fresh memory costs more than the work that it serves."""
-        lines, rank = self._voxels.shape[0], self._basis.shape[1]
-        if getattr(_scratch, "size", None) != (lines, rank) or _scratch.rows < rows:
-            _scratch.size, _scratch.rows = (lines, rank), max(rows, 6)
-            # One spare line keeps the rank's spectra from falling into the same cache sets.
-            shapes = (3, lines, 2 * _scratch.rows), (2, lines, 2), (rank, lines + 1, 2), (2,)
-            _scratch.arrays = tuple(simd.zeros(shape, np.float32) for shape in shapes)
-        arrays: kernels.Workspace = _scratch.arrays
-        return arrays
+    def _common(
+        self, coefficients: Packed, at: int, weights: Real
+    ) -> tuple[kernels.Block, kernels.Sampling, FftPlan, kernels.Workspace]:
+        block = coefficients[at], self._coils[at], self._voxels.blocks[at].slots, self._places[at]
+        lines, rank = self._voxels.shape[0], len(coefficients[at])
+        by_row = lines, weights.shape[1]
+        # One spare line keeps the rank's spectra from falling into the same cache sets.
+        spectra = _kept("spectra", (rank, lines + 1, 2))
+        workspace = (
+            _kept("weights", by_row),
+            _kept("work", by_row),
+            _kept("spare", (lines, 2)),
+            spectra,
+        )
+        return block, self._sampling, self._plan, workspace
 
     def band(self, coefficients: Packed, width: int, scale: float) -> Callable[[int], Real]:
         """As `Atoms.band`, for `scale` samples in each readout."""
@@ -122,3 +126,29 @@ class ColumnEncoding:
             return band
 
         return of_block
+
+
+def _side_by_side(weights: Complex) -> Real:
+    """(voxel, 2 row) real and imaginary parts."""
+    return as_parts(weights).reshape(len(weights), -1)
+
+
+def _kept(purpose: str, shape: tuple[int, ...]) -> Real:
+    """Scratch that each thread keeps, because fresh memory costs more than the work it serves."""
+    arrays, size = vars(_scratch), math.prod(shape)
+    if len(arrays.get(purpose, ())) < size:
+        arrays[purpose] = simd.zeros((size,), np.float32)
+    kept: Real = arrays[purpose][:size].reshape(*shape, -1)
+    return kept
+
+
+def _grouped(basis: Complex, line: Integer, lines: int) -> kernels.Sampling:
+    """`line` (readout,) is a position in the spectrum."""
+    counts, order = np.bincount(line, minlength=lines), np.argsort(line, kind="stable")
+    groups = np.maximum(-(-counts // kernels.GROUP), 1)
+    padding = kernels.GROUP * groups - counts
+    numbers = np.full((groups.sum(), kernels.GROUP), line.size)
+    numbers.flat[np.arange(line.size) + (np.cumsum(padding) - padding)[line[order]]] = order
+    parts = np.stack([basis.real, basis.imag] if basis.imag.any() else [basis.real], axis=1)
+    values = np.pad(parts, ((0, 1), (0, 0), (0, 0)))[numbers].transpose(0, 2, 3, 1)
+    return np.ascontiguousarray(values, np.float32), np.repeat(np.arange(lines), groups), numbers

@@ -15,7 +15,7 @@ import scipy.fft
 from scipy import ndimage
 
 from mrstat.arrays import Complex
-from mrstat.parallel import blocks, thread_count, threaded_map
+from mrstat.parallel import blocks, thread_count, threaded_each
 
 _SMOOTHING = 1 / 24  # of the field of view
 
@@ -66,7 +66,7 @@ def _covariances(groups: Complex) -> Complex:
         values = np.ascontiguousarray(groups[block], complex)
         return np.asarray(values @ values.conj().mT)
 
-    return np.concatenate(list(threaded_map(part, blocks(len(groups), 4))))
+    return np.concatenate(threaded_each(part, blocks(len(groups), 4)))
 
 
 def _choose(covariance: Complex, noise: float, modes: range, loss: float) -> tuple[int, float]:

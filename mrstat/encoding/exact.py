@@ -18,7 +18,7 @@ from mrstat.encoding.free_sums import FreeSums, Paths
 from mrstat.encoding.model import with_mixture
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
-from mrstat.parallel import threaded_map
+from mrstat.parallel import threaded_each, threaded_map
 from mrstat.physics.echoes import Simulator
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.tissue import Parameter, Tissue
@@ -47,6 +47,9 @@ class ExactModel:
 
     def without_decay(self) -> "ExactModel":
         return replace(self, trajectory=self.trajectory.instantaneous())
+
+    def closer(self) -> None:
+        return None
 
     def at(
         self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None
@@ -101,7 +104,7 @@ class ExactAtoms:
             weights[:, 1:] -= self._slopes[block].conj() * np.vecdot(echoes[:, :1], ramp[:, None])
             return weights
 
-        return np.concatenate(list(threaded_map(part, self._blocks)))
+        return np.concatenate(threaded_each(part, self._blocks))
 
     def normal(self, weights: Complex) -> Complex:
         return self.adjoint(self.forward(weights))
@@ -111,7 +114,7 @@ class ExactAtoms:
             echoes = self._echoes(block)
             return np.asarray(np.real(np.vecdot(echoes[:, :1], echoes)))
 
-        return np.concatenate(list(threaded_map(part, self._blocks)))
+        return np.concatenate(threaded_each(part, self._blocks))
 
     def band(self, width: int) -> Callable[[int], Real]:
         """Decay during the readout is left out."""
@@ -137,7 +140,7 @@ class ExactAtoms:
                 band[upper, distance] = np.vecdot(echoes[upper, :, None], right[:, None])
             return band
 
-        whole = np.concatenate(list(threaded_map(part, self._blocks)))
+        whole = np.concatenate(threaded_each(part, self._blocks))
         return lambda at: voxels.blocks[at].packed(whole)
 
     def _own_products(self, width: int) -> Callable[[int], Real]:
@@ -145,7 +148,7 @@ class ExactAtoms:
             echoes = self._echoes(block)
             return np.asarray(echoes.conj() @ echoes.mT * self._model.trajectory.shape[1], complex)
 
-        own = np.concatenate(list(threaded_map(part, self._blocks)))[:, None]
+        own = np.concatenate(threaded_each(part, self._blocks))[:, None]
         whole = np.pad(own, ((0, 0), (0, width), (0, 0), (0, 0)))
         return lambda at: self._model.voxels.blocks[at].packed(whole)
 

@@ -4,31 +4,37 @@ The table and the time segments are each held to a tolerance. No image is ever m
 undersampled data.
 
 Without decay during the readout, the FFT along it cancels in A^H A and columns decouple. `normal`
-uses that while the decay is slight; `forward` and `adjoint` always keep it. When no lines are
-skipped, only near neighbours interact, and they see the coils alike. For noisy data `normal` then
-also does with a single coil.
+uses that while the decay is slight; `forward` and `adjoint` always keep it.
+
+A *rough* model's `normal` also does with the leading basis functions, and with a single coil if no
+lines are skipped: then mostly near neighbours interact, and they see the coils alike. That is some
+five times as fast. It misjudges the weak directions of some scans, and `closer` gives it up.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 
-from mrstat.arrays import Complex, Integer, Real
-from mrstat.encoding.columns import ColumnEncoding
+from mrstat.arrays import Complex, Real
+from mrstat.encoding.columns import ColumnEncoding, Packed
+from mrstat.encoding.readouts import ReadoutEncoding
+from mrstat.encoding.segments import Term
 from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
-from mrstat.parallel import blocks, kernel, threaded_each
 from mrstat.physics.tissue import Parameter, Tissue
 
-_ROUGH, _SWEEPS_FOR_ROUGH = 4e-3, 6
-_READOUTS = 128  # that one thread transforms at a time
+_ROUGH = 4e-3  # error of the table
 
 
 @dataclass(frozen=True, eq=False)
 class FastModel(TabulatedModel):
     """The trajectory must be Cartesian."""
+
+    rough: bool = False
+
+    def closer(self) -> "FastModel | None":
+        return replace(self, rough=False) if self.rough else None
 
     @cached_property
     def columns(self) -> ColumnEncoding:
@@ -36,9 +42,13 @@ class FastModel(TabulatedModel):
         return ColumnEncoding(self.voxels, self.sensitivities, self.table.basis, ky)
 
     @cached_property
+    def readouts(self) -> ReadoutEncoding:
+        return ReadoutEncoding(self.voxels, np.round(self.trajectory.kx[0]).astype(np.int64))
+
+    @cached_property
     def normal_columns(self) -> ColumnEncoding:
         if not (
-            self.sensitivities.shape[1] > 1 and self.noisy and self.trajectory.skips_no_lines()
+            self.rough and self.sensitivities.shape[1] > 1 and self.trajectory.skips_no_lines()
         ):
             return self.columns
         return self.with_coils(_one_coil(self.sensitivities)).columns
@@ -60,48 +70,32 @@ class FastAtoms(TabulatedAtoms):
         super().__init__(model, tissue, free, partners)
         self._model, self._packed = model, model.normal_columns.packed(self.coefficients)
         del self.coefficients
-        # B1 shows only in the later basis functions. All else needs few for a good Hessian,
-        # except in a short scan, whose weak directions would be misjudged until the fit stalls.
-        rough = model.noisy and "b1" not in free and model.trajectory.sweeps >= _SWEEPS_FOR_ROUGH
-        rank = model.table.truncated(_ROUGH).rank if rough else model.table.rank
-        self._leading = [block[:rank] for block in self._packed]
-        width, kx = model.voxels.shape[1], np.round(model.trajectory.kx[0]).astype(np.int64)
-        self._index, self._centring = kx % width, np.exp(2j * np.pi * kx * (width // 2) / width)
+        # B1 shows only in the later basis functions.
+        table, rough = model.table, model.rough and "b1" not in free
+        self._leading = self._cut(table.rank_for(_ROUGH) if rough else table.rank)
 
-    def _encode(self, weights: Complex, factor: Real, total: Complex) -> None:
-        hybrid, factor = self._model.columns.forward(self._packed, weights), self._centred(factor)
+    def _cut(self, rank: int) -> Packed:
+        return [block[:rank] for block in self._packed]
 
-        def add(part: slice) -> None:
-            lines = scipy.fft.fft(hybrid[part], overwrite_x=True)
-            _add_samples(lines, self._index, factor[part], total[part])
+    def _encode(self, weights: Complex, term: Term, total: Complex) -> None:
+        hybrid = self._model.columns.forward(self._cut(term.rank), weights)
+        self._model.readouts.add(hybrid, term.course, total)
 
-        threaded_each(add, blocks(len(hybrid), _READOUTS))
-
-    def _decode(self, samples: Complex, factor: Real) -> Complex:
-        hybrid = np.zeros((*samples.shape[:2], self._model.voxels.shape[1]), np.complex64)
-        factor = self._centred(factor)
-
-        def fill(part: slice) -> None:
-            _place_samples(samples[part], self._index, factor[part], hybrid[part])
-            hybrid[part] = scipy.fft.ifft(hybrid[part], norm="forward", overwrite_x=True)
-
-        threaded_each(fill, blocks(len(hybrid), _READOUTS))
-        return self._model.columns.adjoint(self._packed, hybrid, self.overlaps().shape[1])
-
-    def _centred(self, factor: Real) -> Complex:
-        centred = (factor * self._centring).astype(np.complex64)
-        return np.broadcast_to(centred, self._model.trajectory.shape)
+    def _decode(self, samples: Complex, term: Term) -> Complex:
+        hybrid = self._model.readouts.adjoint(samples, term.course)
+        return self._model.columns.adjoint(self._cut(term.rank), hybrid)
 
     def normal(self, weights: Complex) -> Complex:
         width = self._model.voxels.shape[1]
-        if not (self.decays_slightly and self._index.size == width):
+        if not (self.decays_slightly and self._model.trajectory.shape[1] == width):
             return self.adjoint(self.forward(weights))
         product = self._model.normal_columns.normal(self._leading, weights)
         product *= width
         return product
 
     def band(self, width: int) -> Callable[[int], Real]:
-        return self._model.normal_columns.band(self._leading, width, self._index.size)
+        model = self._model
+        return model.normal_columns.band(self._leading, width, model.trajectory.shape[1])
 
     def spectrum(self) -> None:
         return None
@@ -112,17 +106,3 @@ def _one_coil(sensitivities: Complex) -> Complex:
     steps = np.angle(np.vecdot(sensitivities[:-1], sensitivities[1:]))
     size = np.linalg.norm(sensitivities, axis=1)
     return np.asarray((size * np.exp(1j * np.append(0, np.cumsum(steps, dtype=float))))[:, None])
-
-
-@kernel
-def _add_samples(lines: Complex, index: Integer, factor: Complex, out: Complex) -> None:
-    for n, coil in np.ndindex(out.shape[:2]):
-        for i in range(index.size):
-            out[n, coil, i] += factor[n, i] * lines[n, coil, index[i]]
-
-
-@kernel
-def _place_samples(samples: Complex, index: Integer, factor: Complex, lines: Complex) -> None:
-    for n, coil in np.ndindex(samples.shape[:2]):
-        for i in range(index.size):
-            lines[n, coil, index[i]] = np.conj(factor[n, i]) * samples[n, coil, i]

@@ -11,6 +11,7 @@ import numpy as np
 
 from mrstat.arrays import Complex, Real
 from mrstat.encoding.nufft import SubspaceNufft
+from mrstat.encoding.segments import Term
 from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
 from mrstat.physics.tissue import Parameter, Tissue
 
@@ -25,6 +26,9 @@ class GriddedModel(TabulatedModel):
         if not self._shared:
             self._shared.append(SubspaceNufft(self.table.basis, self.trajectory, self.voxels.shape))
         return self._shared[0]
+
+    def closer(self) -> None:
+        return None
 
     def at(
         self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None
@@ -53,16 +57,20 @@ class GriddedAtoms(TabulatedAtoms):
             model.voxels.pick(stack.transpose(1, 2, 0)) * coil.conj().astype(np.complex64)[:, None]
             for stack, coil in zip(images, model.sensitivities.T, strict=True)
         )
-        return np.asarray(np.einsum("vk,vrk->vr", values, self.coefficients))
+        return np.asarray(np.einsum("vk,vrk->vr", values, self.coefficients[..., : len(images[0])]))
 
-    def _encode(self, weights: Complex, factor: Real, total: Complex) -> None:
-        values = self._images(weights)
+    def _encode(self, weights: Complex, term: Term, total: Complex) -> None:
+        values = self._images(weights)[:, : term.rank]
         for number, coil in enumerate(self._base.sensitivities.T):
-            total[:, number] += factor * self._base.transform.forward(self._stack(values, coil))
+            total[:, number] += term.course * self._base.transform.forward(
+                self._stack(values, coil)
+            )
 
-    def _decode(self, samples: Complex, factor: Real) -> Complex:
+    def _decode(self, samples: Complex, term: Term) -> Complex:
         adjoint = self._base.transform.adjoint
-        return self._weights([adjoint(factor * coil) for coil in samples.transpose(1, 0, 2)])
+        return self._weights(
+            [adjoint(term.course * coil, term.rank) for coil in samples.transpose(1, 0, 2)]
+        )
 
     def normal(self, weights: Complex) -> Complex:
         if not self.decays_slightly:

@@ -1,12 +1,13 @@
-"""The discrete Fourier transform of 16 columns at once, for use inside kernels.
+"""The discrete Fourier transform of 16 lines at once, for use inside kernels.
 
 A library's FFT would need every basis image written out to memory and read back, which took five
-times as long as all the arithmetic. This one works on a single image while it is in the first
-cache. It is Stockham's: with n = r m points left and stride s,
+times as long as all the arithmetic. This one works in place on a single image, which so stays in
+the first cache. It decimates in frequency: within each run of n = r m points,
 
-    out[q + s (r p + t)] = w_n^(p t) sum_j w_r^(j t) in[q + s (p + j m)]
+    x[p + t m] <- w_n^(p t) sum_j w_r^(j t) x[p + j m]
 
-Any length works. The cost per point is the sum of its prime factors.
+That leaves the frequencies shuffled, and `positions` says where each is. The adjoint takes them in
+the same order. Any length works. The cost per point is the sum of its prime factors.
 """
 
 import numpy as np
@@ -28,18 +29,29 @@ def fft_plan(length: int) -> FftPlan:
             radices.append(radix)
             rest //= radix
     roots = np.exp(-2j * np.pi * np.arange(length) / length)
-    return np.array(radices or [1]), roots.astype(np.complex64)
+    return np.array(radices, np.int64), roots.astype(np.complex64)
+
+
+def positions(plan: FftPlan, frequencies: Integer) -> Integer:
+    """Where the transform leaves each of `frequencies`, which may be negative."""
+    run = plan[1].size
+    rest, found = frequencies % run, np.zeros_like(frequencies)
+    for radix in plan[0]:
+        run //= radix
+        rest, digit = np.divmod(rest, radix)
+        found += digit * run
+    return found
 
 
 @inlined
-def pair_at(array: Real, at: int) -> Pair:
-    return load(array, (at, 0)), load(array, (at, 1))
+def pair_at(array: Real, at: int, swap: bool) -> Pair:
+    return load(array, (at, int(swap))), load(array, (at, 1 - swap))
 
 
 @inlined
-def put_pair(array: Real, at: int, value: Pair) -> None:
-    store(array, (at, 0), value[0])
-    store(array, (at, 1), value[1])
+def put_pair(array: Real, at: int, value: Pair, swap: bool) -> None:
+    store(array, (at, int(swap)), value[0])
+    store(array, (at, 1 - swap), value[1])
 
 
 @inlined
@@ -51,47 +63,87 @@ def times(value: Pair, factor: complex) -> Pair:
 
 
 @kernel
-def fft(source: Real, spare: Real, out: Real, plan: FftPlan) -> None:
-    """Each is (point, 2, lane). `source` and `spare` are overwritten."""
+def fft(x: Real, spare: Real, plan: FftPlan, adjoint: bool) -> None:
+    """`x` and `spare` are (point, 2, lane).
+
+    The adjoint takes the steps in reverse, with real and imaginary parts swapped to conjugate them.
+    """
     radices, roots = plan
-    s = 1
-    for stage, radix in enumerate(radices):
-        target = out if stage == radices.size - 1 else spare
-        m = roots.size // (s * radix)
-        for p in range(m):
-            for q in range(s):
+    run = 1 if adjoint else roots.size
+    for stage in range(radices.size):
+        radix = radices[radices.size - 1 - stage if adjoint else stage]
+        gap = run if adjoint else run // radix
+        runs = roots.size // (gap * radix)
+        for number in range(runs):
+            for p in range(gap):
+                at = number * gap * radix + p
                 if radix == 4:
-                    _radix_4(source, target, q + s * p, s * m, q + s * 4 * p, s, p * s, roots)
+                    _radix_4(x, at, gap, p * runs, roots, adjoint)
+                    continue
+                if p and adjoint:
+                    _twiddle(x, at, gap, radix, p * runs, roots, adjoint)
+                if radix == 2:
+                    a, b = pair_at(x, at, False), pair_at(x, at + gap, False)
+                    put_pair(x, at, (a[0] + b[0], a[1] + b[1]), False)
+                    put_pair(x, at + gap, (a[0] - b[0], a[1] - b[1]), False)
+                elif radix == 7:  # a constant, so that its loops unroll: 224 = 32 x 7
+                    _odd_radix(x, spare, at, gap, 7, gap * runs, roots, adjoint)
                 else:
-                    _any_radix(source, target, q + s * p, radix, q + s * radix * p, s, p * s, roots)
-        source, spare, s = target, source, s * radix
+                    _odd_radix(x, spare, at, gap, radix, gap * runs, roots, adjoint)
+                if p and not adjoint:
+                    _twiddle(x, at, gap, radix, p * runs, roots, adjoint)
+        run = gap * radix if adjoint else gap
 
 
 @inlined
-def _radix_4(x: Real, y: Real, at: int, gap: int, to: int, s: int, w: int, roots: Complex) -> None:
-    a, b = pair_at(x, at), pair_at(x, at + gap)
-    c, d = pair_at(x, at + 2 * gap), pair_at(x, at + 3 * gap)
+def _twiddle(x: Real, at: int, gap: int, radix: int, w: int, roots: Complex, swap: bool) -> None:
+    for t in range(1, radix):
+        put_pair(x, at + t * gap, times(pair_at(x, at + t * gap, swap), roots[t * w]), swap)
+
+
+@inlined
+def _radix_4(x: Real, at: int, gap: int, w: int, roots: Complex, adjoint: bool) -> None:
+    a, b = pair_at(x, at, adjoint), pair_at(x, at + gap, adjoint)
+    c, d = pair_at(x, at + 2 * gap, adjoint), pair_at(x, at + 3 * gap, adjoint)
+    if adjoint:
+        b, c, d = times(b, roots[w]), times(c, roots[2 * w]), times(d, roots[3 * w])
     sum_ac, less_ac = (a[0] + c[0], a[1] + c[1]), (a[0] - c[0], a[1] - c[1])
     sum_bd, less_bd = (b[0] + d[0], b[1] + d[1]), (b[0] - d[0], b[1] - d[1])
-    put_pair(y, to, (sum_ac[0] + sum_bd[0], sum_ac[1] + sum_bd[1]))
-    put_pair(y, to + s, times((less_ac[0] + less_bd[1], less_ac[1] - less_bd[0]), roots[w]))
-    put_pair(y, to + 2 * s, times((sum_ac[0] - sum_bd[0], sum_ac[1] - sum_bd[1]), roots[2 * w]))
-    put_pair(y, to + 3 * s, times((less_ac[0] - less_bd[1], less_ac[1] + less_bd[0]), roots[3 * w]))
+    b = less_ac[0] + less_bd[1], less_ac[1] - less_bd[0]
+    c = sum_ac[0] - sum_bd[0], sum_ac[1] - sum_bd[1]
+    d = less_ac[0] - less_bd[1], less_ac[1] + less_bd[0]
+    if not adjoint:
+        b, c, d = times(b, roots[w]), times(c, roots[2 * w]), times(d, roots[3 * w])
+    put_pair(x, at, (sum_ac[0] + sum_bd[0], sum_ac[1] + sum_bd[1]), adjoint)
+    put_pair(x, at + gap, b, adjoint)
+    put_pair(x, at + 2 * gap, c, adjoint)
+    put_pair(x, at + 3 * gap, d, adjoint)
 
 
 @inlined
-def _any_radix(x: Real, y: Real, at: int, r: int, to: int, s: int, w: int, roots: Complex) -> None:
-    """Outputs t and r - t share their products, since their roots are conjugates."""
-    gap = roots.size // r
-    for t in range(r // 2 + 1):
-        re_re, im_re = pair_at(x, at)
-        re_im = im_im = re_re * 0
-        index = 0
-        for j in range(1, r):
-            index += t * gap - roots.size * (index + t * gap >= roots.size)
-            (re, im), root = pair_at(x, at + j * gap), roots[index]
-            re_re, im_re = re_re + re * root.real, im_re + im * root.real
-            re_im, im_im = re_im + re * root.imag, im_im + im * root.imag
-        put_pair(y, to + t * s, times((re_re - im_im, im_re + re_im), roots[t * w]))
-        if 0 < t < r - t:
-            put_pair(y, to + (r - t) * s, times((re_re + im_im, im_re - re_im), roots[(r - t) * w]))
+def _odd_radix(
+    x: Real, spare: Real, at: int, gap: int, r: int, w: int, roots: Complex, swap: bool
+) -> None:
+    """Points j and r - j have conjugate roots, so their sum and difference serve both."""
+    first = total = pair_at(x, at, swap)
+    for j in range(1, r // 2 + 1):
+        a, b = pair_at(x, at + j * gap, swap), pair_at(x, at + (r - j) * gap, swap)
+        put_pair(spare, j, (a[0] + b[0], a[1] + b[1]), False)
+        put_pair(spare, r - j, (a[0] - b[0], a[1] - b[1]), False)
+        total = total[0] + (a[0] + b[0]), total[1] + (a[1] + b[1])
+    put_pair(x, at, total, swap)
+    for t in range(1, r // 2 + 1):
+        re, im = first
+        re_sine = im_sine = re * 0
+        power = 0
+        for j in range(1, r // 2 + 1):
+            power += t - r * (power + t >= r)
+            even, odd, root = (
+                pair_at(spare, j, False),
+                pair_at(spare, r - j, False),
+                roots[power * w],
+            )
+            re, im = re + even[0] * root.real, im + even[1] * root.real
+            re_sine, im_sine = re_sine + odd[0] * root.imag, im_sine + odd[1] * root.imag
+        put_pair(x, at + t * gap, (re - im_sine, im + re_sine), swap)
+        put_pair(x, at + (r - t) * gap, (re + im_sine, im - re_sine), swap)

@@ -11,7 +11,8 @@ import numpy as np
 
 from mrstat import simd
 from mrstat.arrays import Complex, Integer, Real
-from mrstat.parallel import inlined, kernel, threaded_map
+from mrstat.parallel import inlined, kernel, threaded_each
+from mrstat.simd import store
 
 LANES = simd.lanes(np.float32)
 
@@ -55,7 +56,15 @@ def as_parts(values: Complex) -> Real:
 
 def pack_all(blocks: list[Block], values: Complex) -> list[Real]:
     plain = as_parts(values)
-    return list(threaded_map(lambda block: block.packed(plain), blocks))
+    return threaded_each(lambda block: block.packed(plain), blocks)
+
+
+@inlined
+def clear(array: Real) -> None:
+    """(row, item, lane)"""
+    for at in range(len(array)):
+        for item in range(array.shape[1]):
+            store(array, (at, item), 0.0)
 
 
 @inlined

@@ -64,6 +64,9 @@ class Model(Protocol):
     def without_decay(self) -> "Model":
         """The model with every sample taken at the echo time."""
 
+    def closer(self) -> "Model | None":
+        """The same model with a slower but truer `normal`, if there is one."""
+
     def at(
         self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None
     ) -> Atoms:

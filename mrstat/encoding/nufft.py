@@ -48,7 +48,7 @@ class SubspaceNufft:
 
         return np.asarray(sum(threaded_map(part, blocks(len(images), 2))))
 
-    def adjoint(self, samples: Complex) -> Complex:
+    def adjoint(self, samples: Complex, rank: int | None = None) -> Complex:
         """(rank, phase, read) from (readout, sample)."""
         samples = samples.astype(np.complex64, copy=False)
 
@@ -57,7 +57,7 @@ class SubspaceNufft:
                 self._plan(1, self._shape).execute((samples * weights.conj()[:, None]).ravel())
             )
 
-        return np.stack(list(threaded_map(image, self._basis)))
+        return np.stack(threaded_each(image, self._basis[:rank]))
 
     def normal(self, images: Complex) -> Complex:
         """`adjoint` after `forward`: a convolution, done by FFTs on a grid twice the size.

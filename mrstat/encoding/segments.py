@@ -1,29 +1,62 @@
-"""Decay and precession during the readout, as a short sum of separable terms.
+"""Decay and precession during the readout, as a short series of separable terms.
 
-    exp(-t lambda) = sum_j L_j(t) exp(-t_j lambda)
+    exp(-t lambda) = sum_j T_j(t) a_j(lambda)
 
-L_j are the Lagrange polynomials on Chebyshev times t_j. With J terms over a window of half-width h
-the error is about (h |lambda|)^J / (2^(J - 1) J!).
+T_j are the Chebyshev polynomials over the readout, and the series interpolates on their nodes. Over
+a window of half-width h, a_j is about (h |lambda|)^j / (2^(j - 1) j!). Later terms are so small
+that they need only a few of the table's basis functions.
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from mrstat.arrays import Real
+from mrstat.arrays import Complex, Real
 
 _MAX_TERMS = 64
 
 
-def time_segments(time: Real, largest_rate: float, tolerance: float) -> tuple[Real, Real]:
-    """The times t_j (term,) in s, and the weights L_j (term, *time.shape)."""
+@dataclass(frozen=True, eq=False)
+class Term:
+    course: Real
+    """T_j at each time."""
+    factor: Complex
+    """(voxel,) a_j"""
+    slope: Complex
+    """(voxel,) its derivative with respect to lambda."""
+    rank: int
+
+
+def decay_series(
+    time: Real,
+    rate: Complex,
+    sizes: tuple[float, float],
+    tolerance: float,
+    rank_for: Callable[[float], int],
+) -> list[Term]:
+    """For `time` in s, and `rate` (voxel,) in 1/s.
+
+    `sizes` are a usual and a high |lambda|. The high one sets the number of terms. The usual one
+    sets each term's share of the signal, from which `rank_for` gives its rank.
+    """
     middle, half = (time.max() + time.min()) / 2, (time.max() - time.min()) / 2
-    reach = half * largest_rate
-    terms = 1
-    while terms < _MAX_TERMS and 2 * (reach / 2) ** terms / math.factorial(terms) > tolerance:
-        terms += 1
-    nodes = chebyshev.chebpts1(terms)
-    weights = chebyshev.chebvander((time - middle) / (half or 1), terms - 1)
-    weights = weights @ np.linalg.inv(chebyshev.chebvander(nodes, terms - 1))
-    return middle + half * nodes, np.moveaxis(weights, -1, 0)
+    count = 1
+    while count < _MAX_TERMS and _share(half * sizes[1], count) > tolerance:
+        count += 1
+    nodes = chebyshev.chebpts1(count)
+    times = (middle + half * nodes).astype(np.float32)[:, None]
+    to_series = np.linalg.inv(chebyshev.chebvander(nodes, count - 1)).astype(np.float32)
+    decay = np.exp(-times * (rate if rate.imag.any() else rate.real))
+    factors, slopes = to_series @ decay, to_series @ (-times * decay)
+    courses = chebyshev.chebvander((time - middle) / (half or 1), count - 1).astype(np.float32)
+    return [
+        Term(courses[..., j], factors[j], slopes[j], rank_for(_share(half * sizes[0], j)))
+        for j in range(count)
+    ]
+
+
+def _share(reach: float, term: int) -> float:
+    return min(1, 2 * (reach / 2) ** term / math.factorial(term))

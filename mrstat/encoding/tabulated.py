@@ -1,6 +1,6 @@
-"""What the fast models share: the table's coefficients, and decay as a sum over time segments.
+"""What the fast models share: the table's coefficients, and decay as a series in time.
 
-s[n, c, i] = sum_j L_j(t[n, i]) sum_k U[n, k] Fourier( rho S_c c_k(theta) exp(-t_j lambda) )
+s[n, c, i] = sum_j T_j(t[n, i]) sum_k U[n, k] Fourier( rho S_c c_k(theta) a_j(lambda) )
 """
 
 from abc import ABC, abstractmethod
@@ -11,7 +11,7 @@ import numpy as np
 
 from mrstat.arrays import Complex, Real
 from mrstat.encoding.model import with_mixture
-from mrstat.encoding.segments import time_segments
+from mrstat.encoding.segments import Term, decay_series
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.physics.table import SignalTable
@@ -60,40 +60,45 @@ class TabulatedAtoms(ABC):
         )
         rate, time = tissue.decay_rate.astype(np.complex64), model.trajectory.time
         # A few voxels at the shortest T2 must not set the number of terms for all.
-        typical, fast = np.percentile(model.voxels.team.joined(np.abs(rate)), (50, 99))
-        times, weights = time_segments(time, float(fast), 5e-4 if model.noisy else 2e-5)
-        self._segments = [
-            (float(at), weight, np.exp(-np.float32(at) * rate)[:, None])
-            for at, weight in zip(times, weights, strict=True)
-        ]
+        typical, usual, high = np.percentile(model.voxels.team.joined(np.abs(rate)), (50, 75, 99))
+        tolerance, table = 5e-4 if model.noisy else 2e-5, model.table
+        self._terms = decay_series(
+            time,
+            rate,
+            (usual, high),
+            tolerance,
+            lambda share: table.rank_for(table.truncation[-1] / max(2 * share, 1e-30)),
+        )
         self.decays_slightly = bool(typical * np.ptp(time) / 2 < _SLIGHT_DECAY)
 
     @abstractmethod
-    def _encode(self, weights: Complex, factor: Real, total: Complex) -> None:
-        """Add the undecayed samples of `weights`, times `factor` (readout, sample), to `total`."""
+    def _encode(self, weights: Complex, term: Term, total: Complex) -> None:
+        """Add the undecayed samples of `weights`, times the term's course, to `total`."""
 
     @abstractmethod
-    def _decode(self, samples: Complex, factor: Real) -> Complex:
+    def _decode(self, samples: Complex, term: Term) -> Complex:
         """The adjoint of `_encode`."""
 
     def forward(self, weights: Complex) -> Complex:
         model, weights = self._base, weights.astype(np.complex64)
         readouts, samples = model.trajectory.shape
         total = np.zeros((readouts, model.sensitivities.shape[1], samples), np.complex64)
-        ramp = -np.sum(weights[:, 1:] * self._slopes[:, : weights.shape[1] - 1], axis=1)
-        for at, factor, decay in self._segments:
-            decayed = weights * decay
-            decayed[:, 0] += at * ramp * decay[:, 0]
-            self._encode(decayed, factor, total)
+        change = np.einsum("vr,vr->v", weights[:, 1:], self._slopes[:, : weights.shape[1] - 1])
+        for term in self._terms:
+            decayed = weights * term.factor[:, None]
+            decayed[:, 0] += term.slope * change
+            self._encode(decayed, term, total)
         return model.voxels.team.total(total)
 
     def adjoint(self, samples: Complex) -> Complex:
         samples = np.ascontiguousarray(samples, np.complex64)
         total = np.zeros(self._overlaps.shape, np.complex64)
-        for at, factor, decay in self._segments:
-            part = self._decode(samples, factor) * decay.conj()
-            total += part
-            total[:, 1:] -= at * self._slopes.conj() * part[:, :1]
+        change = np.zeros(len(total), np.complex64)
+        for term in self._terms:
+            part = self._decode(samples, term)
+            total += part * term.factor.conj()[:, None]
+            change += part[:, 0] * term.slope.conj()
+        total[:, 1:] += self._slopes.conj() * change[:, None]
         return total
 
     def overlaps(self) -> Real:

@@ -13,5 +13,5 @@ def fast_model(
     table: SignalTable, trajectory: Trajectory, voxels: Voxels, coils: Complex, noisy: bool = False
 ) -> Model:
     if trajectory.is_cartesian:
-        return FastModel(table, trajectory, voxels, coils, noisy)
+        return FastModel(table, trajectory, voxels, coils, noisy, rough=noisy)
     return GriddedModel(table, trajectory, voxels, coils, noisy)

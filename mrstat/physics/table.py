@@ -76,6 +76,10 @@ class SignalTable:
     def rank(self) -> int:
         return int(self.basis.shape[1])
 
+    def rank_for(self, tolerance: float) -> int:
+        """The fewest basis functions that keep the relative error within `tolerance`, or all."""
+        return min(1 + int(np.sum(self.truncation > tolerance)), self.rank)
+
     def truncated(self, tolerance: float) -> Self:
         """The table with as few basis functions as keep the relative error within `tolerance`."""
         rank = _rank_for(self.truncation, tolerance)

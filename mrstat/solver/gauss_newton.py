@@ -3,7 +3,8 @@
 Each iteration minimises a quadratic model of the cost roughly, by `steihaug`. The step is taken if
 the cost falls, and the ratio of the true to the predicted fall sets the next radius (Nocedal and
 Wright, Numerical Optimization, Algorithms 4.1 and 7.2). A step that crosses a bound is reflected
-there, or stopped there if the model likes that better.
+there, or stopped there if the model likes that better. If the model was a cheap approximation and
+misjudges a step, a closer one takes its place: a smaller radius would only make the fit crawl.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from mrstat.solver.steihaug import Dot, Operator, Step, plain_dot, steihaug
 
 _MAX_REJECTIONS = 5
 _LENIENCE = 10
+_MISJUDGED = 0.5  # of the predicted fall
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,9 @@ class Point(Protocol):
     def quadratic(self) -> Quadratic: ...
 
     def moved(self, x: Real) -> Self: ...
+
+    def closer(self) -> Self | None:
+        """The same point with a truer quadratic model, if there is one."""
 
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)
@@ -104,7 +109,11 @@ def minimise(
             x, predicted = _feasible(point.x, step, model)
             trial = point.moved(x)
             fall = point.cost - trial.cost
-            radius = _next_radius(radius, step, fall / predicted if predicted > 0 else 0)
+            ratio = fall / predicted if predicted > 0 else 0
+            if not ratio > _MISJUDGED and (closer := point.closer()):
+                point, model = closer, _holding_bounds(closer.quadratic(), point.x)
+                continue
+            radius = _next_radius(radius, step, ratio)
             if fall > 0:
                 history.append(Iteration(trial.cost, inner, rejections, bool(step.on_boundary)))
                 break

@@ -82,6 +82,11 @@ class Fit:
     def moved(self, x: Real) -> Self:
         return type(self)(self.problem, x)
 
+    def closer(self) -> Self | None:
+        if not (model := self.problem.model.closer()):
+            return None
+        return type(self)(replace(self.problem, model=model), self.x, self.residual)
+
     def under(self, penalties: Penalties) -> Self:
         """The same point with other penalties."""
         point = copy.copy(self)

@@ -5,7 +5,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from mrstat.arrays import Complex, Integer, Real
 from mrstat.encoding.nufft import SubspaceNufft
-from mrstat.parallel import blocks, threaded_map
+from mrstat.parallel import blocks, threaded_each
 
 
 def basis_images(
@@ -43,4 +43,4 @@ def best_match(images: Complex, entries: Complex) -> Integer:
         products = np.tensordot(images[block], dictionary, 1)
         return np.asarray(np.sum(products.real**2 + products.imag**2, axis=1).argmax(axis=1))
 
-    return np.concatenate(list(threaded_map(part, blocks(len(images), 128))))
+    return np.concatenate(threaded_each(part, blocks(len(images), 128)))
