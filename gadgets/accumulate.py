@@ -15,17 +15,25 @@ from mrstat.formats import limits
 from mrstat.formats.sweeps import ends_on_whole_sweep
 from mrstat.physics.sequence import MAX_PULSES
 from mrstat.stream.assembly import assemble
-from mrstat.stream.gadget import Gadget, Run
+from mrstat.stream.gadget import Gadget, Run, require
 from mrstat.stream.messages import KSpace, Protocol, Readout
+from mrstat.stream.preview import Preview, tentatively
 from mrstat.stream.summary import slice_record
 
 _ALIKE = 0.25  # relative difference in signal size between repeats of one train
+_LEAST_LEAD = 3.0  # s of scanning still to come; with less, a preview saves too little
 
 
 @dataclass(frozen=True)
 class Accumulate(Gadget):
+    preview: int = 0
+    """K-spaces of a Cartesian slice after which later gadgets may start on it. 0: never."""
+
     consumes = (Protocol, Readout)
     produces = (Protocol, KSpace)
+
+    def __post_init__(self) -> None:
+        require(self.preview == 0 or self.preview >= 4, "preview must be 0, or 4 or more.")
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         slices = None
@@ -34,7 +42,7 @@ class Accumulate(Gadget):
                 yield from slices.add(message)
                 continue
             if isinstance(message, Protocol):
-                slices = _Slices(message, run)
+                slices = _Slices(message, self.preview, run)
             yield message
         if slices:
             yield from slices.end()
@@ -50,13 +58,14 @@ class _Finished:
 
 
 class _Slices:
-    def __init__(self, protocol: Protocol, run: Run) -> None:
+    def __init__(self, protocol: Protocol, preview: int, run: Run) -> None:
         self._protocol, self._run = protocol, run
+        self._preview_readouts = preview * protocol.layout.matrix[0]
         self.lines: list[Readout] = []
         self._pulses = self._sweep_length = 0
         self._finished: dict[int, _Finished] = {}
 
-    def add(self, line: Readout) -> Iterator[KSpace]:
+    def add(self, line: Readout) -> Iterator[KSpace | Preview]:
         if self.lines and line.placement.slice != self.lines[0].placement.slice:
             if len({earlier.ky for earlier in self.lines}) == 1 and (
                 line.path is None or len(self.lines) < 3
@@ -76,6 +85,21 @@ class _Slices:
         ky = (each.ky for each in self.lines)
         if used_up and (line.path is not None or ends_on_whole_sweep(np.fromiter(ky, int))):
             yield self.finish()
+        elif len(self.lines) == self._preview_readouts and (early := self._preview()):
+            yield Preview(early)
+
+    def _preview(self) -> KSpace | None:
+        lines, protocol = self.lines, self._protocol
+        if (
+            lines[0].path is not None
+            or protocol.train.expected.tr[self._pulses :].sum() < _LEAST_LEAD
+        ):
+            return None
+        repeat = self._next_repeat(lines[0].placement.slice)
+        return tentatively(lambda run: assemble(protocol, lines, repeat, run.warn), self._run)
+
+    def _next_repeat(self, number: int) -> int:
+        return self._finished[number].repeat + 1 if number in self._finished else 0
 
     def end(self) -> Iterator[KSpace]:
         """A last slice that barely began does not cost the scan its earlier ones."""
@@ -92,7 +116,7 @@ class _Slices:
         number, train = lines[0].placement.slice, self._protocol.train
         earlier = self._finished.get(number)
         finished = _Finished(
-            earlier.repeat + 1 if earlier else 0,
+            self._next_repeat(number),
             np.array([np.linalg.norm(line.samples.astype(complex)) for line in lines]),
             np.array([line.placement.counters for line in lines]),
         )

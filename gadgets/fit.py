@@ -12,7 +12,8 @@ from mrstat.solver.noise import estimate_noise
 from mrstat.stream.gadget import Gadget, Run, logger, require
 from mrstat.stream.messages import Estimate, Protocol
 from mrstat.stream.modelling import table_ranges, with_measured_fields
-from mrstat.stream.solving import Task
+from mrstat.stream.preview import Memory, Preview
+from mrstat.stream.solving import HeadStart, Task, head_start, solve
 from mrstat.stream.summary import slice_record
 
 # A voxel has three unknowns, so with fewer sweeps nothing is left over to tell B1 or an error.
@@ -52,16 +53,27 @@ class Fit(Gadget):
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         # Offline, slices wait until there is one for each rank. Inline none may wait.
         batch, waiting = run.cluster.size if run.needs_files else 1, []
+        memory = Memory[Estimate, HeadStart]()
         for message in messages:
             if isinstance(message, Protocol):
                 self._prepare(message, run)
-            if not isinstance(message, Estimate):
-                yield message
-                continue
-            waiting.append(self._task(message, run))
-            if len(waiting) == batch:
-                yield from self._solve(waiting, run)
+            match message:
+                case Preview(Estimate() as early):
+                    memory.make(early, self._head_start, run)
+                case Estimate():
+                    waiting.append(self._task(message, run).after(memory.take(message)))
+                    if len(waiting) == batch:
+                        yield from self._solve(waiting, run)
+                case _:
+                    yield message
         yield from self._solve(waiting, run)
+
+    def _head_start(self, estimate: Estimate, run: Run) -> HeadStart | None:
+        """The other methods are for comparison, and keep their own course."""
+        if not (self.model == "fast" and self.solver == "gauss-newton" and self.precondition):
+            return None
+        task = self._task(estimate, run)
+        return run.cluster.share(head_start, [task], run.tables, lambda _done: None)[0]
 
     def _prepare(self, protocol: Protocol, run: Run) -> None:
         options, sequence = run.options, protocol.train.expected
@@ -84,8 +96,8 @@ class Fit(Gadget):
             return
         label = f"Fitting slice {tasks[0].estimate.kspace.slice + 1}"
         run.progress(label, 0, self.iterations)
-        results = run.cluster.solve(
-            tasks, run.tables, lambda done, _point: run.progress(label, done, self.iterations)
+        results = run.cluster.share(
+            solve, tasks, run.tables, lambda done: run.progress(label, done, self.iterations)
         )
         for task, solved in zip(tasks, results, strict=True):
             name = f"Slice {solved.maps.slice + 1}"

@@ -1,7 +1,7 @@
 """The fit's starting point: rough tissue and coil sensitivities, and a density to suit them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from mrstat.encoding.voxels import Voxels
 from mrstat.errors import InputError
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.table import Ranges
-from mrstat.physics.tissue import LIMITS, Tissue
+from mrstat.physics.tissue import LIMITS, RELAXATION, Tissue
 from mrstat.solver import coils
 from mrstat.solver.density import least_squares_density
 from mrstat.solver.identifiability import determines
@@ -18,6 +18,7 @@ from mrstat.solver.survey import survey, tissue_grid
 from mrstat.stream.gadget import Gadget, Run, require
 from mrstat.stream.messages import Estimate, KSpace, Protocol
 from mrstat.stream.modelling import single_tissue
+from mrstat.stream.preview import Memory, Preview
 
 _TRUNCATION = 0.02
 _B0_STEPS = 21
@@ -44,10 +45,29 @@ class Initialise(Gadget):
         require(1 <= self.iterations <= 1000, "iterations must be 1 to 1000.")
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
+        memory = Memory[KSpace, Estimate]()
         for message in messages:
             if isinstance(message, Protocol) and self.search and message.has_several_sweeps:
                 run.tables.prepare(message.train.expected, _ranges(message.train.expected, run))
-            yield self._estimate(message, run) if isinstance(message, KSpace) else message
+            match message:
+                case Preview(KSpace() as early):
+                    if estimate := memory.make(early, self._early_estimate, run):
+                        yield Preview(estimate)
+                case KSpace() if estimate := memory.take(message):
+                    yield replace(estimate, kspace=message)
+                case KSpace():
+                    yield self._estimate(message, run)
+                case _:
+                    yield message
+
+    def _early_estimate(self, kspace: KSpace, run: Run) -> Estimate | None:
+        """None if the train keeps some of what is asked for until later."""
+        wanted = (*RELAXATION, "b0") if run.options.b0 == "fit" else RELAXATION
+        return (
+            self._estimate(kspace, run)
+            if determines(kspace.sequence, kspace.trajectory, wanted)
+            else None
+        )
 
     def _estimate(self, kspace: KSpace, run: Run) -> Estimate:
         sequence, trajectory, samples = kspace.sequence, kspace.trajectory, kspace.samples
@@ -59,7 +79,7 @@ class Initialise(Gadget):
         if search := self.search and determines(sequence, trajectory):
             ranges = _ranges(sequence, run)
             offsets = np.linspace(*ranges["b0"], _B0_STEPS if ranges["b0"][1] else 1)
-            offsets *= determines(sequence, trajectory, ("t1", "t2", "b0")) if offsets.any() else 0
+            offsets *= determines(sequence, trajectory, (*RELAXATION, "b0")) if offsets.any() else 0
             table, grid = run.tables.get(sequence, ranges), tissue_grid(offsets)
         else:
             table, grid = run.tables.get(sequence, single_tissue(tissue)), tissue[:1]

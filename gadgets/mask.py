@@ -8,6 +8,7 @@ from mrstat.errors import InputError
 from mrstat.solver.support import object_mask
 from mrstat.stream.gadget import Gadget, Run, require
 from mrstat.stream.messages import Estimate
+from mrstat.stream.preview import Memory, Preview
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,19 @@ class Mask(Gadget):
         require(0 <= self.margin <= 100, "margin must be 0 to 100.")
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
+        memory = Memory[Estimate, Estimate]()
         for message in messages:
-            yield self._masked(message) if isinstance(message, Estimate) else message
+            match message:
+                case Preview(Estimate() as early):
+                    if masked := memory.make(early, self._masked, run):
+                        yield Preview(masked)
+                case Estimate():
+                    masked = memory.take(message) or self._masked(message, run)
+                    yield replace(masked, kspace=message.kspace)
+                case _:
+                    yield message
 
-    def _masked(self, estimate: Estimate) -> Estimate:
+    def _masked(self, estimate: Estimate, _run: Run) -> Estimate:
         voxels = estimate.voxels
         mask = voxels.mask & object_mask(
             voxels.image(estimate.density), self.threshold, self.margin

@@ -9,64 +9,73 @@ Every mixing has orthonormal rows, so white noise stays white.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import scipy.fft
 from scipy import ndimage
 
 from mrstat.arrays import Complex
-from mrstat.parallel import blocks, thread_count, threaded_each
+from mrstat.parallel import blocks, threaded_each, threaded_map
 
 _SMOOTHING = 1 / 24  # of the field of view
+_READOUTS = 64  # that one thread takes at a time
 
 
 @dataclass(frozen=True, eq=False)
-class Compressed:
-    samples: Complex
-    """(readout, mode, sample)"""
+class Compression:
     vectors: Complex
     """(1 or read, coil, mode) each mode's share in each coil."""
     kept: float
     """Share of the signal's energy."""
 
+    @classmethod
+    def of_slice(cls, samples: Complex, noise: float, modes: range, loss: float) -> Self:
+        """The fewest `modes` that lose at most the share `loss` of the signal.
 
-def compress_slice(samples: Complex, noise: float, modes: range, loss: float) -> Compressed:
-    """The fewest `modes` that lose at most the share `loss` of the signal.
+        `samples` is (readout, coil, sample), and `noise` their standard deviation.
+        """
+        covariance = _covariances(samples, by_column=False).sum(axis=0, keepdims=True)
+        count, kept = _choose(covariance, noise**2 * samples[:, 0].size, modes, loss)
+        return cls(_leading(covariance, count), kept)
 
-    `samples` is (readout, coil, sample), and `noise` their standard deviation.
-    """
-    covariance = _covariances(samples.transpose(2, 1, 0)).sum(axis=0, keepdims=True)
-    count, kept = _choose(covariance, noise**2 * samples[:, 0].size, modes, loss)
-    mixing = _leading(covariance, count)[0].conj().T
-    return Compressed(mixing.astype(np.complex64) @ samples, mixing.conj().T[None], kept)
+    @classmethod
+    def of_columns(cls, samples: Complex, noise: float, modes: range, loss: float) -> Self:
+        """As `of_slice`, for readouts that span the Cartesian grid."""
+        covariance = scipy.fft.fftshift(_covariances(samples, by_column=True), 0)
+        blur = _SMOOTHING * len(covariance)
+        covariance = ndimage.gaussian_filter1d(covariance, blur, axis=0, mode="constant")
+        count, kept = _choose(covariance, noise**2 * len(samples), modes, loss)
+        strongest = int(np.einsum("xcc->x", covariance).real.argmax())
+        vectors = _aligned(_leading(covariance, count), strongest)
+        return cls(_orthonormal(ndimage.gaussian_filter1d(vectors, blur, axis=0)), kept)
+
+    def apply(self, samples: Complex) -> Complex:
+        """(readout, mode, sample)"""
+        mixing = scipy.fft.ifftshift(self.vectors, 0).conj().mT.astype(np.complex64)
+        if len(mixing) == 1:
+            return np.asarray(mixing @ samples)
+
+        def part(block: slice) -> Complex:
+            return np.asarray(scipy.fft.fft((mixing @ _columns(samples[block])).T, norm="ortho"))
+
+        return np.concatenate(threaded_each(part, blocks(len(samples), _READOUTS)))
 
 
-def compress_columns(samples: Complex, noise: float, modes: range, loss: float) -> Compressed:
-    """As `compress_slice`, for readouts that span the Cartesian grid."""
-    readouts, _, width = samples.shape
-    hybrid = scipy.fft.ifft(
-        samples.transpose(2, 1, 0), axis=0, norm="ortho", workers=thread_count()
-    )
-    covariance = scipy.fft.fftshift(_covariances(hybrid), 0)
-    covariance = ndimage.gaussian_filter1d(covariance, _SMOOTHING * width, axis=0, mode="constant")
-    count, kept = _choose(covariance, noise**2 * readouts, modes, loss)
-    vectors = _aligned(
-        _leading(covariance, count), int(np.einsum("xcc->x", covariance).real.argmax())
-    )
-    vectors = _orthonormal(ndimage.gaussian_filter1d(vectors, _SMOOTHING * width, axis=0))
-    mixing = scipy.fft.ifftshift(vectors, 0).conj().mT.astype(np.complex64)
-    mixed = scipy.fft.fft(mixing @ hybrid, axis=0, norm="ortho").T
-    return Compressed(np.ascontiguousarray(mixed), vectors, kept)
+def _columns(samples: Complex) -> Complex:
+    """(column, coil, readout)"""
+    return np.ascontiguousarray(scipy.fft.ifft(samples, norm="ortho").T)
 
 
-def _covariances(groups: Complex) -> Complex:
-    """(group, coil, coil) from (group, coil, readout)."""
+def _covariances(samples: Complex, by_column: bool) -> Complex:
+    """(column or sample, coil, coil)"""
 
     def part(block: slice) -> Complex:
-        values = np.ascontiguousarray(groups[block], complex)
+        values = _columns(samples[block]) if by_column else samples[block].T
+        values = np.ascontiguousarray(values, complex)  # squares of raw data can leave float32
         return np.asarray(values @ values.conj().mT)
 
-    return np.concatenate(threaded_each(part, blocks(len(groups), 4)))
+    return np.asarray(sum(threaded_map(part, blocks(len(samples), _READOUTS))))
 
 
 def _choose(covariance: Complex, noise: float, modes: range, loss: float) -> tuple[int, float]:

@@ -10,6 +10,7 @@ from mrstat.arrays import Boolean, Complex, Integer, Real
 
 Parameter: TypeAlias = Literal["t1", "t2", "b1", "b0"]
 PARAMETERS: tuple[Parameter, ...] = ("t1", "t2", "b1", "b0")
+RELAXATION = PARAMETERS[:2]
 
 # What a fit may reach, in s, s and as a factor.
 LIMITS: dict[Parameter, tuple[float, float]] = {

@@ -2,7 +2,8 @@
 
 First the voxels take up the coarse misfit. Only then can the residual say something about the coil
 sensitivities and a smooth B1 field, which are updated in turns with the voxels until they settle.
-The last iterations are again the voxels' alone.
+The last iterations are again the voxels' alone. A slice that is still being scanned can do the
+first part on a preview, and the rest on all its readouts.
 
 The prior starts as strong as if the whole residual were noise, which keeps the first long steps out
 of local minima, and relaxes to the measured noise as the residual falls.
@@ -10,6 +11,7 @@ of local minima, and relaxes to the measured noise as the residual falls.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Literal
 
 import numpy as np
@@ -36,6 +38,14 @@ _SLOW_ITERATIONS, _SLOW_TOLERANCE = 10, 0.02
 _SAME_MAPS = 2e-3  # mean change of log T1 or log T2
 
 
+class Stage(Enum):
+    WHOLE = auto()
+    PREVIEW = auto()
+    """Ends once the coarse misfit is gone and the coils have settled."""
+    REST = auto()
+    """Starts from the end of a preview."""
+
+
 @dataclass(frozen=True)
 class Effort:
     iterations: int
@@ -59,6 +69,7 @@ def fit(
     density: Complex,
     transmit: Transmit | None,
     *,
+    stage: Stage,
     noise: float,
     floor: float,
     prior: float,
@@ -74,31 +85,35 @@ def fit(
     for a new B1 field.
     """
     schedule = _Schedule(noise, floor, prior, effort, report)
-    if problem.preconditioned:  # the plain method keeps the published start
+    if problem.preconditioned and stage != Stage.REST:  # the plain method starts as published
         density = _smoothed(density, problem.model.voxels)
     point = problem.start(density)
-    several_coils = problem.samples.shape[1] > 1
-    if transmit or several_coils:
+    refine_coils = problem.samples.shape[1] > 1 and stage != Stage.REST
+    if stage == Stage.REST:
+        point = schedule.take_up(point)
+    elif transmit or refine_coils or stage == Stage.PREVIEW:
         point = schedule.run(point, _COARSE_ITERATIONS, _COARSE_TOLERANCE)
         if transmit and schedule.stop != Stop.CONVERGED:
             # The voxels of a short scan settle slowly, and B1 would take up what they leave.
-            point = _with_refined_coils(point) if several_coils else point
+            point = _with_refined_coils(point) if refine_coils else point
             point = schedule.run(point, _SLOW_ITERATIONS, _SLOW_TOLERANCE)
-        refine_coils = several_coils
-        for _ in range(_ROUNDS):
-            converging = schedule.falling
-            if refine_coils:
-                before, point = point.misfit, _with_refined_coils(point)
-                refine_coils = converging or point.misfit < _COILS_SETTLED * before
-            if transmit:
-                transmit, tissue = transmit.stepped(
-                    point, schedule.noise(point), effort.inner_iterations
-                )
-                point = _with_tissue(point, tissue, follow_b1(point.problem.model, tissue))
-            if not (converging or refine_coils or (transmit and transmit.moving)):
-                break
-            point = schedule.run(point, 1, effort.tolerance)
-    point = schedule.run(point, effort.iterations, effort.tolerance)
+    for _ in range(_ROUNDS if transmit or refine_coils else 0):
+        converging = schedule.falling
+        if refine_coils:
+            before, point = point.misfit, _with_refined_coils(point)
+            refine_coils = converging or point.misfit < _COILS_SETTLED * before
+        if transmit:
+            transmit, tissue = transmit.stepped(
+                point, schedule.noise(point), effort.inner_iterations
+            )
+            point = _with_tissue(point, tissue, follow_b1(point.problem.model, tissue))
+        moving = transmit and transmit.moving and stage != Stage.PREVIEW
+        if not (converging or refine_coils or moving):
+            break
+        point = schedule.run(point, 1, effort.tolerance)
+    point = schedule.run(
+        point, 1 if stage == Stage.PREVIEW else effort.iterations, effort.tolerance
+    )
     return Outcome(point, schedule.history, schedule.stop, transmit, schedule.noise(point))
 
 
@@ -175,6 +190,11 @@ class _Schedule:
         self.history += solution.history
         self.stop = solution.stop
         return solution.point
+
+    def take_up(self, start: Fit) -> Fit:
+        """One iteration from a point that is already close, with no need for a strong prior."""
+        self._level, self._misfit = 0, start.misfit
+        return self.run(start, 1, self._effort.tolerance)
 
     def _reported(self, point: Fit) -> None:
         self.done += 1

@@ -6,17 +6,17 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from mrstat.errors import InputError
 from mrstat.physics.table_cache import TableCache
-from mrstat.solver.problem import Fit
-from mrstat.stream.solving import Solved, Task, solve
+from mrstat.stream.solving import Report, Task
 from mrstat.team import ALONE, Team
 
-Report = Callable[[int, Fit], None]
+Result = TypeVar("Result")
+Work = Callable[[Task, Team, TableCache, Report], Result]
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _LONGEST_NAP = 0.02  # s. MPI's own waiting spins on a whole core.
@@ -55,7 +55,7 @@ class Cluster:
         try:
             yield
         finally:
-            self._order(_STOP, [])
+            self._order(_STOP, None, [])
 
     def follow(self) -> None:
         """On the other ranks. Signals are for rank 0, which finishes its scan and then stops us."""
@@ -64,33 +64,35 @@ class Cluster:
         tables = TableCache()
         with threadpool_limits(1), self._all_or_none():
             while True:
-                kind, task = self._receive(0)
+                kind, work, task = self._receive(0)
                 if kind == _STOP:
                     return
                 if kind == _COLUMNS:
-                    self._together(task, tables, lambda _iteration, _point: None)
+                    self._together(work, task, tables, lambda _done: None)
                 elif task:
-                    self._world.send(solve(task, ALONE, tables, lambda _iteration, _point: None), 0)
+                    self._world.send(work(task, ALONE, tables, lambda _done: None), 0)
 
-    def solve(self, tasks: list[Task], tables: TableCache, report: Report) -> list[Solved]:
+    def share(
+        self, work: Work[Result], tasks: list[Task], tables: TableCache, report: Report
+    ) -> list[Result]:
         """One slice for each rank if there are that many, and else each slice's columns."""
         if not self._world:
-            return [solve(task, ALONE, tables, report) for task in tasks]
+            return [work(task, ALONE, tables, report) for task in tasks]
         with self._all_or_none():
             if len(tasks) == self.size:
-                self._order(_SLICES, tasks)
-                own = solve(tasks[0], ALONE, tables, report)
+                self._order(_SLICES, work, tasks)
+                own = work(tasks[0], ALONE, tables, report)
                 return [own, *(self._receive(rank) for rank in range(1, self.size))]
             results = []
             for task in tasks:
                 shares = task.shared_out(self.size)
-                self._order(_COLUMNS, shares)
-                results.append(self._together(shares[0], tables, report))
+                self._order(_COLUMNS, work, shares)
+                results.append(self._together(work, shares[0], tables, report))
             return [result for result in results if result]
 
-    def _order(self, kind: str, tasks: list[Task]) -> None:
+    def _order(self, kind: str, work: object, tasks: list[Task]) -> None:
         for rank in range(1, self.size):
-            self._world.send((kind, tasks[rank] if rank < len(tasks) else None), rank)
+            self._world.send((kind, work, tasks[rank] if rank < len(tasks) else None), rank)
 
     def _receive(self, source: int) -> Any:
         nap = 1e-4
@@ -98,10 +100,12 @@ class Cluster:
             time.sleep(nap := min(2 * nap, _LONGEST_NAP))
         return self._world.recv(source=source)
 
-    def _together(self, task: Task | None, tables: TableCache, report: Report) -> Solved | None:
+    def _together(
+        self, work: Work[Result], task: Task | None, tables: TableCache, report: Report
+    ) -> Result | None:
         """Ranks beyond the number of columns sit this slice out."""
         group = self._world.Split(bool(task), self.rank)
-        result = solve(task, Team(group), tables, report) if task else None
+        result = work(task, Team(group), tables, report) if task else None
         group.Free()
         return result
 

@@ -35,6 +35,8 @@ class Run:
     """This and `tables` are for the built-in gadgets."""
     listener: Warn | None = None
     """Is told of each warning."""
+    silent: bool = False
+    """True drops every warning."""
     needs_files: bool = True
     """False inline, where the maps must go back even if the disk is full."""
     waiting: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
@@ -42,7 +44,7 @@ class Run:
 
     def warn(self, text: str) -> None:
         """Tell the user, once, in the log and in run.json."""
-        if text not in self.warnings:
+        if text not in self.warnings and not self.silent:
             self.warnings.append(text)
             logger.warning(text)
             if self.listener:

@@ -6,15 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mrstat.arrays import Complex, Real
 from mrstat.encoding.exact import ExactModel
 from mrstat.encoding.model import Model
 from mrstat.formats.maps import Maps
 from mrstat.physics.table import Ranges
 from mrstat.physics.table_cache import TableCache
-from mrstat.physics.tissue import Parameter
+from mrstat.physics.tissue import Parameter, Tissue
 from mrstat.solver import fitting
 from mrstat.solver.identifiability import valley_slopes
-from mrstat.solver.problem import Fit, Problem, energy, typical_magnitude
+from mrstat.solver.problem import Problem, energy, typical_magnitude
 from mrstat.solver.transmit import Transmit
 from mrstat.solver.uncertainty import relative_deviations
 from mrstat.solver.unknowns import Unknowns
@@ -25,6 +26,22 @@ from mrstat.stream.quality import assess
 from mrstat.team import Team
 
 _POOR_TABLE = 0.01
+
+Report = Callable[[int], None]
+"""Takes the number of iterations done."""
+
+
+@dataclass(frozen=True, eq=False)
+class HeadStart:
+    """How far the fit came on a preview. Arrays are for all voxels, as in `Estimate`."""
+
+    density: Complex
+    tissue: Tissue
+    sensitivities: Complex
+    b1_coefficients: Real
+    question: object
+    """As `Task.question`."""
+    record: dict[str, int]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,6 +61,28 @@ class Task:
     prior: float
     uncertainty: bool
     effort: fitting.Effort
+    b1_coefficients: Real | None = None
+    """Of the smooth field, after a head start. None without one."""
+    preview: dict[str, int] | None = None
+    """For run.json."""
+
+    @property
+    def question(self) -> object:
+        return self.per_voxel, self.b1_order, self.ranges
+
+    def after(self, start: HeadStart | None) -> "Task":
+        """This task, from where its preview's fit ended."""
+        if not start or start.question != self.question:
+            return self
+        estimate = replace(
+            self.estimate,
+            density=start.density,
+            tissue=start.tissue,
+            sensitivities=start.sensitivities,
+        )
+        return replace(
+            self, estimate=estimate, b1_coefficients=start.b1_coefficients, preview=start.record
+        )
 
     def shared_out(self, ranks: int) -> list["Task"]:
         """Runs of whole columns with about equal numbers of voxels: `ranks` of them, or fewer."""
@@ -71,44 +110,29 @@ class Solved:
     summary: str
 
 
-def solve(task: Task, team: Team, tables: TableCache, report: Callable[[int, Fit], None]) -> Solved:
-    estimate = replace(task.estimate, voxels=replace(task.estimate.voxels, team=team))
-    kspace, scale = estimate.kspace, typical_magnitude(estimate.density, team)
-    samples, noise = (
-        (kspace.samples.astype(complex) / scale).astype(np.complex64),
-        task.noise / scale,
+def head_start(task: Task, team: Team, tables: TableCache, report: Report) -> HeadStart:
+    outcome, scale, _ = _fitted(task, team, tables, report, fitting.Stage.PREVIEW)
+    point, transmit = outcome.point, outcome.transmit
+    return HeadStart(
+        team.joined(point.density * scale),
+        Tissue(team.joined(point.tissue.coordinates.T).T.copy()),
+        team.joined(point.problem.model.sensitivities),
+        transmit.coefficients if transmit else np.zeros(0),
+        task.question,
+        {"readouts": len(point.residual), "iterations": len(outcome.history)},
     )
-    models, transmit = None, None
-    if task.model == "fast":
-        # An estimated noise is only an upper bound, and must not make the table coarse.
-        signal = np.sqrt(energy(samples) / samples.size)
-        ratio = bool(kspace.noise) * noise / signal
-        models = TabulatedModels(estimate, task.ranges, ratio, bool(task.b1_order), tables)
-    if task.b1_order:
-        slopes = valley_slopes(kspace.sequence, task.per_voxel)
-        transmit = Transmit.nominal(estimate.voxels, task.b1_order, slopes)
-    unknowns = Unknowns(estimate.tissue, task.per_voxel, b0_range=task.ranges["b0"])
-    outcome = fitting.fit(
-        Problem(
-            models.first() if models else _exact(estimate, task),
-            samples,
-            unknowns,
-            task.precondition,
-        ),
-        estimate.density / scale,
-        transmit,
-        noise=noise,
-        floor=models.floor * signal if models else 0.0,
-        prior=task.prior,
-        effort=task.effort,
-        report=report,
-        follow_b1=models.following if models else lambda model, _tissue: model,
-    )
+
+
+def solve(task: Task, team: Team, tables: TableCache, report: Report) -> Solved:
+    stage = fitting.Stage.REST if task.preview else fitting.Stage.WHOLE
+    outcome, scale, models = _fitted(task, team, tables, report, stage)
     point, noise, warnings = outcome.point, outcome.noise, list[str]()
     visible, deviations = visible_voxels(point, noise), None
     if task.uncertainty and task.per_voxel:
         deviations = relative_deviations(point, noise, visible, task.effort.inner_iterations)
     record = {"fit": assess(outcome, noise, visible, warnings.append) | {"ranks": team.size}}
+    if task.preview:
+        record["preview"] = task.preview
     if models:
         record["table"] = {"rank": models.table.rank, "error": models.table.error}
         if models.table.error > _POOR_TABLE:
@@ -120,9 +144,46 @@ def solve(task: Task, team: Team, tables: TableCache, report: Callable[[int, Fit
         f"residual {record['fit']['relative_residual']:.2%} after {len(outcome.history)} "
         f"iterations; {outcome.stop}."
     )
-    return Solved(
-        as_maps(kspace, point, visible, scale, deviations, task.shown), record, warnings, summary
+    maps = as_maps(task.estimate.kspace, point, visible, scale, deviations, task.shown)
+    return Solved(maps, record, warnings, summary)
+
+
+def _fitted(
+    task: Task, team: Team, tables: TableCache, report: Report, stage: fitting.Stage
+) -> tuple[fitting.Outcome, float, TabulatedModels | None]:
+    """Also gives the density's unit, and the source of the fast model."""
+    estimate = replace(task.estimate, voxels=replace(task.estimate.voxels, team=team))
+    kspace, scale = estimate.kspace, typical_magnitude(estimate.density, team)
+    samples, noise = np.empty(kspace.samples.shape, np.complex64), task.noise / scale
+    np.multiply(kspace.samples, np.float64(1 / scale), out=samples)  # in double precision
+    models, transmit, floor = None, None, 0.0
+    if task.model == "fast":
+        # An estimated noise is only an upper bound, and must not make the table coarse.
+        signal = np.sqrt(energy(samples) / samples.size)
+        ratio = bool(kspace.noise) * noise / signal
+        models = TabulatedModels(estimate, task.ranges, ratio, bool(task.b1_order), tables)
+        floor = models.floor * signal
+    model = models.first() if models else _exact(estimate, task)
+    if task.b1_order:
+        slopes = valley_slopes(kspace.sequence, task.per_voxel)
+        transmit = Transmit.nominal(estimate.voxels, task.b1_order, slopes)
+        if models and task.b1_coefficients is not None:
+            transmit = replace(transmit, coefficients=task.b1_coefficients)
+            model = models.following(model, estimate.tissue)
+    unknowns = Unknowns(estimate.tissue, task.per_voxel, b0_range=task.ranges["b0"])
+    outcome = fitting.fit(
+        Problem(model, samples, unknowns, task.precondition),
+        estimate.density / scale,
+        transmit,
+        stage=stage,
+        noise=noise,
+        floor=floor,
+        prior=task.prior,
+        effort=task.effort,
+        report=lambda done, _point: report(done),
+        follow_b1=models.following if models else lambda model, _tissue: model,
     )
+    return outcome, scale, models
 
 
 def _exact(estimate: Estimate, task: Task) -> Model:
