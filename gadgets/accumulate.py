@@ -21,7 +21,7 @@ from mrstat.stream.preview import Preview, tentatively
 from mrstat.stream.summary import slice_record
 
 _ALIKE = 0.25  # relative difference in signal size between repeats of one train
-_LEAST_LEAD = 3.0  # s of scanning still to come; with less, a preview saves too little
+_LEAST_LEAD = 2.5  # s of scanning still to come; with less, a preview saves too little
 
 
 @dataclass(frozen=True)

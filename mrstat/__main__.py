@@ -2,6 +2,6 @@
 
 import sys
 
-from mrstat.cli.main import main
+from mrstat.cli.main import program
 
-sys.exit(main())
+sys.exit(program())

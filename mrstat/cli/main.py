@@ -1,5 +1,6 @@
 """Runs a command and turns its outcome into an exit status."""
 
+import gc
 import importlib
 import os
 import signal
@@ -9,6 +10,14 @@ from collections.abc import Sequence
 
 from mrstat.cli.arguments import parser
 from mrstat.errors import InputError
+
+
+def program() -> int:
+    """`main` for a process of its own, where garbage collection would waste half a second."""
+    gc.set_threshold(50_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

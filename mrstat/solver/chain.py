@@ -3,9 +3,7 @@
 The density is rho = a g(theta), for the amplitude a. With g = 1 / |m(theta)|, a is the size of the
 voxel's signal and no longer has to follow T1 and T2, which makes the problem far more linear.
 
-    weights = mix @ (da g, rho du_1, rho du_2, ...),     d theta = shear @ du
-
-`mix` is real. Its first row holds d log g, and the others the shear.
+    weights = (da g + rho d log g, rho d theta),     d theta = shear @ du
 """
 
 from dataclasses import dataclass
@@ -28,51 +26,65 @@ class Chain:
     """(voxel,) g"""
     density: Complex
     """(voxel,) rho"""
-    mix: Real
-    """(voxel, row, field - 1)"""
+    slopes: Real
+    """(voxel, field - 2) of log g against each u."""
+    shear: Real
+    """(row - 1, field - 2)"""
     dtype: DTypeLike
     """Of the atoms' weights."""
 
     @classmethod
     def of(cls, amplitude: Complex, shear: Real, overlaps: Real | None, dtype: DTypeLike) -> Self:
         """`overlaps` (voxel, row) are the atoms', or None for a constant g."""
-        gain = np.full(amplitude.size, PLAIN_GAIN)
-        mix = np.zeros((amplitude.size, *np.add(shear.shape, 1)))
-        mix[:, 0, 0], mix[:, 1:, 1:] = 1, shear
+        gain, slopes = np.full(amplitude.size, PLAIN_GAIN), np.zeros((amplitude.size, len(shear)))
         if overlaps is not None:
-            gain = overlaps[:, 0] ** -0.5
-            mix[:, 0, 1:] = -(overlaps[:, 1:] / overlaps[:, :1]) @ shear
-        return cls(gain, amplitude * gain, mix, dtype)
+            gain, slopes = overlaps[:, 0] ** -0.5, overlaps[:, 1:] @ -shear / overlaps[:, :1]
+        return cls(gain, amplitude * gain, slopes, shear, dtype)
+
+    @property
+    def mix(self) -> Real:
+        """(voxel, row, field - 1) float32, with weights = mix @ (da g, rho du_1, rho du_2, ...)."""
+        mix = np.zeros((self.gain.size, *np.add(self.shear.shape, 1)), np.float32)
+        mix[:, 0, 0], mix[:, 0, 1:], mix[:, 1:, 1:] = 1, self.slopes, self.shear
+        return mix
 
     def forward(self, fields: Real) -> Complex:
         """Weights (voxel, row) for a change of the fields (voxel, field)."""
-        weights = np.empty(self.mix.shape[:2], self.dtype)
-        _forward(self.gain, self.density, self.mix, fields, weights)
+        weights = np.empty((self.gain.size, 1 + len(self.shear)), self.dtype)
+        _forward(self.shear, self.gain, self.density, self.slopes, fields, weights)
         return weights
 
     def adjoint(self, weights: Complex) -> Real:
-        fields = np.empty((len(weights), self.mix.shape[2] + 1))
-        _adjoint(self.gain, self.density, self.mix, weights.astype(self.dtype, copy=False), fields)
+        fields = np.empty((len(weights), 2 + len(self.shear)))
+        weights = weights.astype(self.dtype, copy=False)
+        _adjoint(self.shear, self.gain, self.density, self.slopes, weights, fields)
         return fields
 
 
 @kernel
-def _forward(gain: Real, density: Complex, mix: Real, fields: Real, out: Complex) -> None:
+def _forward(
+    shear: Real, gain: Real, density: Complex, slopes: Real, fields: Real, out: Complex
+) -> None:
     for v in range(len(out)):
-        for row in range(out.shape[1]):
+        total = 0.0
+        for row in range(len(shear)):
             change = 0.0
-            for k in range(1, mix.shape[2]):
-                change += mix[v, row, k] * fields[v, k + 1]
-            out[v, row] = density[v] * change
-        out[v, 0] += gain[v] * complex(fields[v, 0], fields[v, 1])
+            for k in range(len(shear)):
+                change += shear[row, k] * fields[v, k + 2]
+            out[v, row + 1] = density[v] * change
+            total += slopes[v, row] * fields[v, row + 2]
+        out[v, 0] = gain[v] * complex(fields[v, 0], fields[v, 1]) + density[v] * total
 
 
 @kernel
-def _adjoint(gain: Real, density: Complex, mix: Real, weights: Complex, out: Real) -> None:
+def _adjoint(
+    shear: Real, gain: Real, density: Complex, slopes: Real, weights: Complex, out: Real
+) -> None:
     for v in range(len(out)):
         out[v, 0], out[v, 1] = gain[v] * weights[v, 0].real, gain[v] * weights[v, 0].imag
-        for k in range(1, mix.shape[2]):
-            total = 0.0
-            for row in range(weights.shape[1]):
-                total += mix[v, row, k] * (np.conj(density[v]) * weights[v, row]).real
-            out[v, k + 1] = total
+        for row in range(weights.shape[1]):
+            along = density[v].real * weights[v, row].real + density[v].imag * weights[v, row].imag
+            for k in range(len(shear)):
+                out[v, k + 2] = (
+                    out[v, k + 2] + shear[row - 1, k] * along if row else slopes[v, k] * along
+                )

@@ -51,7 +51,7 @@ class Preconditioner:
         local, coefficients = unknowns.split(diagonal)
         own, below = smoothing.band() if smoothing else (0 * local, 0 * local)
         added, below = as_parts(local + own), as_parts(below)
-        scales, mix = as_parts(np.column_stack([chain.gain, chain.density])), as_parts(chain.mix)
+        scales, mix = as_parts(np.column_stack([chain.gain, chain.density])), chain.mix
 
         def factored(at: int) -> Real:
             block = self._blocks[at]
