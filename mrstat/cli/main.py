@@ -1,5 +1,6 @@
 """Runs a command and turns its outcome into an exit status."""
 
+import ctypes
 import gc
 import importlib
 import os
@@ -11,13 +12,23 @@ from collections.abc import Sequence
 from mrstat.cli.arguments import parser
 from mrstat.errors import InputError
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+
 
 def program() -> int:
-    """`main` for a process of its own, where garbage collection would waste half a second."""
-    gc.set_threshold(50_000)
+    """`main` for a process of its own, whose memory may be managed to suit it."""
+    gc.set_threshold(50_000)  # going through the libraries' objects would take half a second
+    _keep_freed_memory()
     status = main()
     gc.freeze()
     return status
+
+
+def _keep_freed_memory() -> None:
+    """Otherwise glibc returns each work array to the system, and page faults bring it back."""
+    if sys.platform == "linux" and (setting := getattr(ctypes.CDLL(None), "mallopt", None)):
+        setting(_M_MMAP_THRESHOLD, 32 * 2**20)
+        setting(_M_TRIM_THRESHOLD, 256 * 2**20)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -79,9 +79,14 @@ class Voxels:
         """The voxels of a run of columns."""
         return slice(int(self.column_starts[columns.start]), int(self.column_starts[columns.stop]))
 
-    def shares(self, count: int) -> list[tuple["Voxels", slice]]:
-        """At most `count` runs of whole columns with about as many voxels each, none empty."""
-        starts = np.unique(self.column_starts)
+    def shares(self, count: int, step: int = 1) -> list[tuple["Voxels", slice]]:
+        """At most `count` runs of whole columns with about as many voxels each, none empty.
+
+        They are cut at multiples of `step` columns from the first, if that leaves enough runs.
+        """
+        starts = np.unique([*self.column_starts[self.column[0] :: step], len(self)])
+        if starts.size <= 2 * count:
+            starts = np.unique(self.column_starts)
         wanted = np.linspace(0, len(self), count + 1)
         cuts = np.unique(starts[np.abs(starts[:, None] - wanted).argmin(axis=0)])
         number = self.image(np.arange(len(self)))

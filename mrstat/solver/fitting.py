@@ -9,6 +9,7 @@ The prior starts as strong as if the whole residual were noise, which keeps the 
 of local minima, and relaxes to the measured noise as the residual falls.
 """
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -62,6 +63,7 @@ class Outcome:
     transmit: Transmit | None
     noise: float
     """As given, unless the residual disproves it."""
+    seconds: float
 
 
 def fit(
@@ -84,6 +86,7 @@ def fit(
     `report` is called after every iteration, which it counts from 1. `follow_b1` gives the model
     for a new B1 field.
     """
+    began = time.perf_counter()
     schedule = _Schedule(noise, floor, prior, effort, report)
     if problem.preconditioned and stage != Stage.REST:  # the plain method starts as published
         density = _smoothed(density, problem.model.voxels)
@@ -114,7 +117,8 @@ def fit(
     point = schedule.run(
         point, 1 if stage == Stage.PREVIEW else effort.iterations, effort.tolerance
     )
-    return Outcome(point, schedule.history, schedule.stop, transmit, schedule.noise(point))
+    noise, seconds = schedule.noise(point), time.perf_counter() - began
+    return Outcome(point, schedule.history, schedule.stop, transmit, noise, seconds)
 
 
 def _smoothed(density: Complex, voxels: Voxels) -> Complex:

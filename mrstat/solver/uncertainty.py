@@ -24,7 +24,8 @@ def relative_deviations(point: Fit, noise: float, tissue: Boolean, iterations: i
     draws = int(np.clip(np.ceil(_VOXEL_DRAWS / point.team.add(tissue.sum())), 1, _MOST_DRAWS))
     squares = np.zeros((2, tissue.size))
     for _ in range(draws):
-        parts = rng.standard_normal((*point.residual.shape, 2), np.float32)
+        # Random signs are quicker to draw, and as good once J^H has summed thousands of them.
+        parts = rng.integers(0, 2, (*point.residual.shape, 2), bool) * np.float32(2) - 1
         pull = point.pulled_back(parts.view(np.complex64)[..., 0])
         step = steihaug(
             pull,

@@ -8,10 +8,14 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mrstat.errors import InputError
+from mrstat.physics.echoes import simulate_echoes
+from mrstat.physics.sequence import Sequence
 from mrstat.physics.table_cache import TableCache
+from mrstat.physics.tissue import Tissue
 from mrstat.stream.solving import Report, Task
 from mrstat.team import ALONE, Team
 
@@ -19,7 +23,7 @@ Result = TypeVar("Result")
 Work = Callable[[Task, Team, TableCache, Report], Result]
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_LONGEST_NAP = 0.02  # s. MPI's own waiting spins on a whole core.
+_LONGEST_NAP = 0.01  # s. MPI's own waiting spins on a whole core.
 _STOP, _COLUMNS, _SLICES = "stop", "columns", "slices"
 
 
@@ -63,6 +67,8 @@ class Cluster:
             signal.signal(number, signal.SIG_IGN)
         tables = TableCache()
         with threadpool_limits(1), self._all_or_none():
+            # Numba takes a while to start, which is best spent while rank 0 reads the scan.
+            simulate_echoes(Sequence.of([1], tr=0.01, te=0), Tissue.of(1, 0.1), dtype=np.float32)
             while True:
                 kind, work, task = self._receive(0)
                 if kind == _STOP:

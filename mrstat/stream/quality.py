@@ -39,6 +39,7 @@ def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict
         "voxels": len(point.problem.model.voxels.whole),
         "stop": outcome.stop.name.lower(),
         "converged": converged,
+        "seconds": round(outcome.seconds, 4),
         "relative_residual": point.misfit / signal,
         "residual_over_noise": point.misfit / noise if noise else None,
         "unexplained": excess,

@@ -8,6 +8,7 @@ import numpy as np
 
 from mrstat.arrays import Complex, Real
 from mrstat.encoding.exact import ExactModel
+from mrstat.encoding.lanes import LANES
 from mrstat.encoding.model import Model
 from mrstat.formats.maps import Maps
 from mrstat.physics.table import Ranges
@@ -41,7 +42,7 @@ class HeadStart:
     b1_coefficients: Real
     question: object
     """As `Task.question`."""
-    record: dict[str, int]
+    record: dict[str, float]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,7 +64,7 @@ class Task:
     effort: fitting.Effort
     b1_coefficients: Real | None = None
     """Of the smooth field, after a head start. None without one."""
-    preview: dict[str, int] | None = None
+    preview: dict[str, float] | None = None
     """For run.json."""
 
     @property
@@ -98,7 +99,7 @@ class Task:
                     sensitivities=estimate.sensitivities[part],
                 ),
             )
-            for voxels, part in estimate.voxels.shares(ranks)
+            for voxels, part in estimate.voxels.shares(ranks, LANES if self.model == "fast" else 1)
         ]
 
 
@@ -119,7 +120,11 @@ def head_start(task: Task, team: Team, tables: TableCache, report: Report) -> He
         team.joined(point.problem.model.sensitivities),
         transmit.coefficients if transmit else np.zeros(0),
         task.question,
-        {"readouts": len(point.residual), "iterations": len(outcome.history)},
+        {
+            "readouts": len(point.residual),
+            "iterations": len(outcome.history),
+            "seconds": round(outcome.seconds, 4),
+        },
     )
 
 
