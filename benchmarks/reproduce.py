@@ -6,6 +6,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import nibabel
 import numpy as np
@@ -19,13 +20,14 @@ from mrstat.arrays import Real
 from mrstat.formats.geometry import Geometry
 from mrstat.physics.trains import constant_per_sweep, sine_squared_lobes
 from mrstat.simulation.accuracy import percentage_errors
+from mrstat.solver import fitting
 from mrstat.solver.problem import Fit
-from mrstat.stream.cluster import Cluster
 
 NAMES = ("t1", "t2", "pd")
-# The paper's algorithm on the fast model. The exact one gives the same maps, but takes hours.
+# The paper's algorithm on the fast model. The exact one would take hours.
 PAPER = {"pipeline": "paper", "b1": "nominal"}
 ON_FAST = {"fit.model": "fast", "fit.inner_iterations": 20}
+IN_ONE_GO = {"accumulate.preview": 0, "fit.uncertainty": False}
 # NRMSE, MAPE and HFEN of T1, T2 and density, from the paper's table of errors.
 PUBLISHED = {
     "MR-STAT": ((0.0025, 0.4, 15.7), (0.0048, 0.9, 2.5), (0.083, 1.8, 5.4)),
@@ -55,23 +57,19 @@ def metrics(found: Maps, truth: Maps, name: str) -> tuple[float, float, float]:
     return float(nrmse), percentage_errors(found, truth)[name], float(hfen)
 
 
-class Watcher(Cluster):
-    """Notes the cost and the errors after every iteration."""
+def watched(scan: Scan, truth: Maps, options: dict[str, Any]) -> Real:
+    """(iteration, 4) the relative residual, and the errors of T1, T2 and density."""
+    rows, fit = [], fitting.fit
 
-    def __init__(self, truth: Maps) -> None:
-        super().__init__()
-        self.truth, self.rows = truth, list[list[float]]()
-
-    def solve(self, tasks: Any, tables: Any, report: Any) -> Any:
-        return super().solve(tasks, tables, self._note)
-
-    def _note(self, _iteration: int, point: Fit) -> None:
+    def note(_iteration: int, point: Fit) -> None:
         values = (point.tissue.values("t1"), point.tissue.values("t2"), np.abs(point.density))
         images = dict(zip(NAMES, map(point.problem.model.voxels.image, values), strict=True))
         residual = np.linalg.norm(point.residual) / np.linalg.norm(point.problem.samples)
-        self.rows.append(
-            [residual, *percentage_errors(replace(self.truth, images=images), self.truth).values()]
-        )
+        rows.append([residual, *percentage_errors(replace(truth, images=images), truth).values()])
+
+    with mock.patch.object(fitting, "fit", lambda *a, **k: fit(*a, **k | {"report": note})):
+        mrstat.reconstruct(scan, **options)
+    return np.array(rows)
 
 
 class Paper:
@@ -142,16 +140,15 @@ class Paper:
             | {"settings": ON_FAST | {"fit.iterations": 12, "fit.solver": "lbfgs"}},
             "`default`, no prior": {
                 "b1": "nominal",
-                "settings": {"fit.prior": 0, "fit.uncertainty": False},
+                "settings": IN_ONE_GO | {"fit.prior": 0},
             },
-            "`default`": {"b1": "nominal", "settings": {"fit.uncertainty": False}},
+            "`default`": {"b1": "nominal", "settings": IN_ONE_GO},
         }
         figure, rows = Figure((13, 8), layout="constrained"), []
         for axes, snr in zip(figure.subplots(3, 4), (50, 25, 10), strict=True):
             scan, truth = self._simulate(snr=snr)
             for label, options in methods.items():
-                mrstat.reconstruct(scan, **options, _cluster=(watcher := Watcher(truth)))
-                course = np.array(watcher.rows)
+                course = watched(scan, truth, options)
                 for axis, values, title in zip(
                     axes, course.T, ("Residual", "T1, %", "T2, %", "PD, %"), strict=True
                 ):

@@ -21,6 +21,7 @@ from mrstat.stream.modelling import single_tissue
 from mrstat.stream.preview import Memory, Preview
 
 _TRUNCATION = 0.02
+_OFF_GRID_RANK = 2  # each basis function costs a non-uniform FFT
 _B0_STEPS = 21
 
 
@@ -86,7 +87,12 @@ class Initialise(Gadget):
         if search or samples.shape[1] > 1:
             found = survey(table, grid, trajectory, samples, voxels.shape)
             tissue, sensitivities = found.tissue, coils.from_images(found.coil_images, voxels)
-        model = fast_model(table.truncated(_TRUNCATION), trajectory, voxels, sensitivities)
+        table = (
+            table.truncated(_TRUNCATION)
+            if trajectory.is_cartesian
+            else table.leading(_OFF_GRID_RANK)
+        )
+        model = fast_model(table, trajectory, voxels, sensitivities)
         return Estimate(
             kspace=kspace,
             voxels=voxels,

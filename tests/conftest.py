@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 import mrstat
+from mrstat.physics.trains import sine_squared_lobes
 
 # Two test processes share the cores. Tests of the threads ask for them.
 os.environ.update(MRSTAT_THREADS="1", OPENBLAS_NUM_THREADS="1")
@@ -29,6 +30,13 @@ def tubes_file(tubes, tmp_path_factory):
 @pytest.fixture(scope="session")
 def tubes_maps(tubes_file):
     return mrstat.reconstruct(tubes_file, b1="nominal").maps[0]
+
+
+@pytest.fixture(scope="session")
+def long_scan():
+    """A small scan that lasts long enough for a preview, and its true maps."""
+    sequence = mrstat.Sequence.of(sine_squared_lobes(32, 8), tr=0.045, te=0.0225, ti=0.02)
+    return mrstat.simulate("tubes", size=32, coils=4, snr=100, sequence=sequence)
 
 
 @pytest.fixture

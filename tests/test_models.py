@@ -172,6 +172,13 @@ def test_decay_series_keeps_its_tolerance(r2, b0, length):
     )
 
 
+def test_later_decay_terms_vanish_at_the_echo_and_take_fewer_basis_functions():
+    time, rate = np.linspace(0, 3e-3, 20), np.array([15 + 300j])
+    first, *later = decay_series(time, rate, (300, 300), 1e-4, lambda share: int(1000 * share))
+    assert first.course[0] * first.factor == 1 and not any(term.course[0] for term in later)
+    assert np.all(np.diff([term.rank for term in (first, *later)]) < 0)
+
+
 @given(scenes)
 def test_gridded_model_agrees_with_the_exact_one(table, case):
     rng, trajectory, voxels, coils, tissue = case

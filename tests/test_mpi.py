@@ -55,6 +55,11 @@ def test_columns_are_shared_out(tmp_path, ranks, trajectory, options):
     )
 
 
+def test_a_preview_is_shared_out_too(long_scan, tmp_path):
+    long_scan[0].save(tmp_path / "scan.h5")
+    assert "preview" in same_on(2, tmp_path / "scan.h5", tmp_path)[0]
+
+
 def test_whole_slices_are_shared_out_while_there_are_enough(tubes_file, tmp_path):
     xml, first = load(tubes_file)
     lines = [copied(line) for _ in range(3) for line in first]

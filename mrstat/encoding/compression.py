@@ -56,10 +56,13 @@ class Compression:
         if len(mixing) == 1:
             return np.asarray(mixing @ samples)
 
-        def part(block: slice) -> Complex:
-            return np.asarray(scipy.fft.fft((mixing @ _columns(samples[block])).T, norm="ortho"))
+        mixed = np.empty((len(samples), mixing.shape[1], samples.shape[2]), np.complex64)
 
-        return np.concatenate(threaded_each(part, blocks(len(samples), _READOUTS)))
+        def fill(block: slice) -> None:
+            mixed[block] = scipy.fft.fft((mixing @ _columns(samples[block])).T, norm="ortho")
+
+        threaded_each(fill, blocks(len(samples), _READOUTS))
+        return mixed
 
 
 def _columns(samples: Complex) -> Complex:

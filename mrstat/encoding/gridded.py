@@ -1,6 +1,6 @@
 """The fast model for radial, spiral and other trajectories off the Cartesian grid.
 
-`forward` and `adjoint` take one non-uniform FFT per basis function, time segment and coil. While
+`forward` and `adjoint` take one non-uniform FFT per basis function, decay term and coil. While
 decay during the readout is slight, `normal` drops it and becomes a convolution.
 """
 
@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
+from mrstat.arrays import Complex, Integer, Real
 from mrstat.encoding.nufft import SubspaceNufft
 from mrstat.encoding.segments import Term
 from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
+from mrstat.parallel import kernel
 from mrstat.physics.tissue import Parameter, Tissue
 
 
@@ -39,47 +40,47 @@ class GriddedModel(TabulatedModel):
 class GriddedAtoms(TabulatedAtoms):
     _base: GriddedModel
 
-    def _images(self, weights: Complex) -> Complex:
-        """(voxel, rank)"""
-        return np.asarray(
-            np.einsum("vr,vrk->vk", weights, self.coefficients[:, : weights.shape[1]])
-        )
+    def _images(self, weights: Complex, coil: Complex, rank: int) -> Complex:
+        """(rank, phase, read) as `coil` (voxel,) sees them."""
+        voxels = self._base.voxels
+        images = np.zeros((rank, *voxels.shape), np.complex64)
+        seen = (weights * coil[:, None]).astype(np.complex64)
+        _expand(self.coefficients, voxels.row, voxels.column, seen, images)
+        return images
 
-    def _stack(self, values: Complex, coil: Complex) -> Complex:
-        return self._base.voxels.image((values * coil[:, None]).astype(np.complex64)).transpose(
-            2, 0, 1
-        )
-
-    def _weights(self, images: list[Complex]) -> Complex:
-        """(voxel, row) from each coil's (rank, phase, read)."""
-        model = self._base
-        values = sum(
-            model.voxels.pick(stack.transpose(1, 2, 0)) * coil.conj().astype(np.complex64)[:, None]
-            for stack, coil in zip(images, model.sensitivities.T, strict=True)
-        )
-        return np.asarray(np.einsum("vk,vrk->vr", values, self.coefficients[..., : len(images[0])]))
+    def _weights(self, images: Complex, coil: Complex) -> Complex:
+        """The adjoint of `_images`."""
+        voxels, weights = self._base.voxels, np.empty(self.coefficients.shape[:2], np.complex64)
+        _contract(self.coefficients, voxels.row, voxels.column, images, weights)
+        weights *= coil.conj()[:, None]
+        return weights
 
     def _encode(self, weights: Complex, term: Term, total: Complex) -> None:
-        values = self._images(weights)[:, : term.rank]
         for number, coil in enumerate(self._base.sensitivities.T):
-            total[:, number] += term.course * self._base.transform.forward(
-                self._stack(values, coil)
-            )
+            samples = self._base.transform.forward(self._images(weights, coil, term.rank))
+            samples *= term.course
+            total[:, number] += samples
 
     def _decode(self, samples: Complex, term: Term) -> Complex:
-        adjoint = self._base.transform.adjoint
-        return self._weights(
-            [adjoint(term.course * coil, term.rank) for coil in samples.transpose(1, 0, 2)]
+        model = self._base
+        parts = (
+            self._weights(
+                model.transform.adjoint(term.course * samples[:, number], term.rank), coil
+            )
+            for number, coil in enumerate(model.sensitivities.T)
         )
+        return np.asarray(sum(parts))
 
     def normal(self, weights: Complex) -> Complex:
         if not self.decays_slightly:
             return self.adjoint(self.forward(weights))
-        model, values = self._base, self._images(weights)
-        stacks = (
-            model.voxels.team.total(self._stack(values, coil)) for coil in model.sensitivities.T
-        )
-        return self._weights([model.transform.normal(stack) for stack in stacks])
+        model = self._base
+
+        def through(coil: Complex) -> Complex:
+            images = model.voxels.team.total(self._images(weights, coil, model.table.rank))
+            return self._weights(model.transform.normal(images), coil)
+
+        return np.asarray(sum(map(through, model.sensitivities.T)))
 
     def band(self, width: int) -> Callable[[int], Real]:
         """Only each voxel with itself: here neighbours interact through `spectrum`."""
@@ -91,5 +92,28 @@ class GriddedAtoms(TabulatedAtoms):
         return lambda at: model.voxels.blocks[at].packed(own)
 
     def spectrum(self) -> Real | None:
-        weights = np.sum(np.abs(self._base.table.basis[:, :3]) ** 2, axis=1)
-        return self._base.trajectory.density(self._base.voxels.shape, weights)
+        return self._base.transform.density
+
+
+@kernel
+def _expand(
+    coefficients: Real, row: Integer, column: Integer, weights: Complex, out: Complex
+) -> None:
+    for v in range(len(weights)):
+        for k in range(len(out)):
+            total = np.complex64(0)
+            for r in range(weights.shape[1]):
+                total += weights[v, r] * coefficients[v, r, k]
+            out[k, row[v], column[v]] = total
+
+
+@kernel
+def _contract(
+    coefficients: Real, row: Integer, column: Integer, images: Complex, out: Complex
+) -> None:
+    for v in range(len(out)):
+        for r in range(out.shape[1]):
+            total = np.complex64(0)
+            for k in range(len(images)):
+                total += images[k, row[v], column[v]] * coefficients[v, r, k]
+            out[v, r] = total

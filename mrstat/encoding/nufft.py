@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
-from mrstat.arrays import Complex
+from mrstat.arrays import Complex, Real
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.parallel import blocks, kernel, threaded_each, threaded_map
 
@@ -22,7 +22,7 @@ class SubspaceNufft:
     def __init__(self, basis: Complex, trajectory: Trajectory, shape: tuple[int, int]) -> None:
         """`basis` is (readout, rank), and `shape` that of the images (phase, read)."""
         self._basis = np.ascontiguousarray(basis.T if basis.imag.any() else basis.real.T)
-        self._shape, self._samples = shape, trajectory.shape
+        self._trajectory, self._shape, self._samples = trajectory, shape, trajectory.shape
         # The image grid makes k-space periodic.
         self._points = [
             (
@@ -38,24 +38,21 @@ class SubspaceNufft:
         """(readout, sample) from (rank, phase, read)."""
         images = np.ascontiguousarray(images, np.complex64)
 
-        def part(ranks: slice) -> Complex:
-            total = np.zeros(self._samples, np.complex64)
-            for image, weights in zip(images[ranks], self._basis[ranks], strict=True):
-                values = self._plan(2, self._shape).execute(image).reshape(self._samples)
-                values *= weights[:, None]
-                total += values
-            return total
+        def values(image: Complex) -> Complex:
+            return np.asarray(self._plan(2, self._shape).execute(image)).reshape(self._samples)
 
-        return np.asarray(sum(threaded_map(part, blocks(len(images), 2))))
+        total = np.zeros(self._samples, np.complex64)
+        for part, weights in zip(threaded_map(values, images), self._basis, strict=False):
+            _add_weighted(part, weights.astype(np.complex64), total)
+        return total
 
     def adjoint(self, samples: Complex, rank: int | None = None) -> Complex:
-        """(rank, phase, read) from (readout, sample)."""
+        """(rank, phase, read) from (readout, sample), for the first `rank` images or all."""
         samples = samples.astype(np.complex64, copy=False)
 
         def image(weights: Complex) -> Complex:
-            return np.asarray(
-                self._plan(1, self._shape).execute((samples * weights.conj()[:, None]).ravel())
-            )
+            weighted = samples * weights.conj().astype(np.complex64)[:, None]
+            return np.asarray(self._plan(1, self._shape).execute(weighted.ravel()))
 
         return np.stack(threaded_each(image, self._basis[:rank]))
 
@@ -82,6 +79,11 @@ class SubspaceNufft:
         return result
 
     @cached_property
+    def density(self) -> Real:
+        """(phase, read) of samples in k-space, as the leading images see it."""
+        return self._trajectory.density(self._shape, np.sum(np.abs(self._basis[:3]) ** 2, axis=0))
+
+    @cached_property
     def spectra(self) -> Complex:
         """(rank, rank, 2 phase, 2 read) of the convolution kernels."""
         shape = 2 * self._shape[0], 2 * self._shape[1]
@@ -89,16 +91,22 @@ class SubspaceNufft:
         rank, real = min(len(self._basis), max(affordable, 6)), np.isrealobj(self._basis)
         spectra = np.empty((rank, rank, *shape), self._basis.dtype)
 
-        def fill(pair: tuple[int, int]) -> None:
-            weights = self._basis[pair[0]].conj() * self._basis[pair[1]]
+        def fill(group: list[tuple[int, int]]) -> None:
+            """Real weights have a real spectrum, so two go through as one complex number."""
+            weights = np.array([1, 1j])[: len(group)] @ [
+                self._basis[k].conj() * self._basis[j] for k, j in group
+            ]
             spread = self._plan(1, shape).execute(
                 np.repeat(weights.astype(np.complex64), self._samples[1])
             )
+            spread[0] = spread[:, 0] = 0  # no voxels are that far apart, and it has no mirror image
             spectrum = scipy.fft.fft2(scipy.fft.ifftshift(spread))
-            spectra[pair] = spectrum.real if real else spectrum
-            spectra[pair[::-1]] = spectra[pair].conj()
+            parts = (spectrum.real, spectrum.imag) if real else (spectrum,)
+            for (k, j), part in zip(group, parts, strict=False):
+                spectra[k, j], spectra[j, k] = part, part.conj()
 
-        threaded_each(fill, [(k, j) for k in range(rank) for j in range(k + 1)])
+        pairs = [(k, j) for k in range(rank) for j in range(k + 1)]
+        threaded_each(fill, [pairs[part] for part in blocks(len(pairs), 2 if real else 1)])
         return spectra
 
     def _plan(self, kind: int, shape: tuple[int, int]) -> Any:
@@ -108,10 +116,18 @@ class SubspaceNufft:
         plans: dict[Any, Any] = vars(self._plans)
         if (kind, shape) not in plans:
             sign = 1 if kind == 1 else -1
-            options = {"dtype": "complex64", "nthreads": 1, "upsampfac": 2.0}
+            # A readout's samples already lie side by side, so sorting them only costs time.
+            options = {"dtype": "complex64", "nthreads": 1, "upsampfac": 2.0, "spread_sort": 0}
             plans[kind, shape] = finufft.Plan(kind, shape, eps=_ACCURACY, isign=sign, **options)
             plans[kind, shape].setpts(*self._points)
         return plans[kind, shape]
+
+
+@kernel
+def _add_weighted(samples: Complex, weights: Complex, out: Complex) -> None:
+    for n in range(len(out)):
+        for i in range(out.shape[1]):
+            out[n, i] += weights[n] * samples[n, i]
 
 
 @kernel

@@ -1,10 +1,10 @@
 """Decay and precession during the readout, as a short series of separable terms.
 
-    exp(-t lambda) = sum_j T_j(t) a_j(lambda)
+    exp(-t lambda) = 1 + sum over j > 0 of (T_j(t) - T_j(0)) a_j(lambda)
 
-T_j are the Chebyshev polynomials over the readout, and the series interpolates on their nodes. Over
-a window of half-width h, a_j is about (h |lambda|)^j / (2^(j - 1) j!). Later terms are so small
-that they need only a few of the table's basis functions.
+T_j are the Chebyshev polynomials over the readout, and a_j come from interpolating on their nodes.
+Over a window of half-width h, a_j is about (h |lambda|)^j / (2^(j - 1) j!). These terms are small,
+and vanish at the echo where the signal is largest, so they need few of the table's basis functions.
 """
 
 import math
@@ -22,7 +22,7 @@ _MAX_TERMS = 64
 @dataclass(frozen=True, eq=False)
 class Term:
     course: Real
-    """T_j at each time."""
+    """T_j - T_j(0) at each time."""
     factor: Complex
     """(voxel,) a_j"""
     slope: Complex
@@ -51,7 +51,11 @@ def decay_series(
     to_series = np.linalg.inv(chebyshev.chebvander(nodes, count - 1)).astype(np.float32)
     decay = np.exp(-times * (rate if rate.imag.any() else rate.real))
     factors, slopes = to_series @ decay, to_series @ (-times * decay)
-    courses = chebyshev.chebvander((time - middle) / (half or 1), count - 1).astype(np.float32)
+    courses, at_echo = (
+        chebyshev.chebvander((t - middle) / (half or 1), count - 1) for t in (time, 0.0)
+    )
+    courses = (courses - at_echo).astype(np.float32)
+    courses[..., 0], factors[0], slopes[0] = 1, 1, 0
     return [
         Term(courses[..., j], factors[j], slopes[j], rank_for(_share(half * sizes[0], j)))
         for j in range(count)

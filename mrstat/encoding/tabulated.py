@@ -1,6 +1,6 @@
 """What the fast models share: the table's coefficients, and decay as a series in time.
 
-s[n, c, i] = sum_j T_j(t[n, i]) sum_k U[n, k] Fourier( rho S_c c_k(theta) a_j(lambda) )
+s[n, c, i] = sum_j f_j(t[n, i]) sum_k U[n, k] Fourier( rho S_c c_k(theta) a_j(lambda) )
 """
 
 from abc import ABC, abstractmethod
@@ -61,7 +61,8 @@ class TabulatedAtoms(ABC):
         rate, time = tissue.decay_rate.astype(np.complex64), model.trajectory.time
         # A few voxels at the shortest T2 must not set the number of terms for all.
         typical, usual, high = np.percentile(model.voxels.team.joined(np.abs(rate)), (50, 75, 99))
-        tolerance, table = 5e-4 if model.noisy else 2e-5, model.table
+        table = model.table
+        tolerance = max(5e-4 if model.noisy else 2e-5, table.truncation[-1] / 4)
         self._terms = decay_series(
             time,
             rate,

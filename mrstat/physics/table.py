@@ -82,7 +82,10 @@ class SignalTable:
 
     def truncated(self, tolerance: float) -> Self:
         """The table with as few basis functions as keep the relative error within `tolerance`."""
-        rank = _rank_for(self.truncation, tolerance)
+        return self.leading(_rank_for(self.truncation, tolerance))
+
+    def leading(self, rank: int) -> Self:
+        rank = min(rank, self.rank)
         return replace(
             self,
             basis=self.basis[:, :rank],

@@ -23,7 +23,7 @@ Result = TypeVar("Result")
 Work = Callable[[Task, Team, TableCache, Report], Result]
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_LONGEST_NAP = 0.01  # s. MPI's own waiting spins on a whole core.
+_LONGEST_NAP = 0.02  # s. MPI's own waiting spins on a whole core.
 _STOP, _COLUMNS, _SLICES = "stop", "columns", "slices"
 
 

@@ -67,10 +67,11 @@ def _continues(whole: KSpace | Estimate, early: KSpace | Estimate) -> bool:
         )
     assert isinstance(whole, KSpace) and isinstance(early, KSpace)
     count = len(early.samples)
-    return (
+    return bool(
         (whole.slice, whole.repeat) == (early.slice, early.repeat)
         and whole.geometry.shape == early.geometry.shape
         and whole.sequence.starts_with(early.sequence)
+        and np.isin(whole.trajectory.ky, early.trajectory.ky).all()  # else it saw a blurred slice
         and all(
             np.array_equal(*pair)
             for pair in (
