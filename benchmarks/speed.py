@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 import kernels
+import numpy as np
 from common import fill_in, hardware, quick_scan, recon, table
 from ismrmrd import Acquisition
 
@@ -79,11 +80,16 @@ def against_paper(size: int = 96) -> str:
     return "never as good"
 
 
-def two_ranks(scan: Path, *options: str) -> float:
-    one, two = (
-        recon(scan, *options, ranks=n, MRSTAT_THREADS="1").record["seconds"]["fit"] for n in (0, 2)
-    )
-    return one / two
+def two_ranks(scan: Path, repeats: int, *options: str) -> tuple[float, float]:
+    """The speed-up of the solver and of the whole gadget `fit`, from the best time of each."""
+
+    def seconds(ranks: int) -> tuple[float, float]:
+        record = recon(scan, *options, ranks=ranks, MRSTAT_THREADS="1").record
+        stages = (record["slices"][0].get(name, {}) for name in ("preview", "fit"))
+        return sum(stage.get("seconds", 0) for stage in stages), record["seconds"]["fit"]
+
+    one, two = np.min([(seconds(0), seconds(2)) for _ in range(repeats)], axis=0)
+    return one[0] / two[0], one[1] / two[1]
 
 
 def main(folder: Path) -> None:
@@ -108,11 +114,13 @@ def main(folder: Path) -> None:
     row("Peak memory for the in-vivo protocol", f"{one.gigabytes:.2f} GB")
     row("Default against `paper`, time to equal error", against_paper())
     row("Signals and derivatives against blochsim: direct / table", kernels.against_blochsim())
-    exact = two_ranks(small, "--pipeline", "paper", "--b1", "nominal", "--set", "fit.iterations=1")
-    row(
-        "Two ranks of one thread against one: exact / fast fit",
-        f"{exact:.2f}x / {two_ranks(scan):.2f}x",
-    )
+    brief = "--pipeline", "paper", "--b1", "nominal", "--set", "fit.iterations=1"
+    pairs = zip(two_ranks(small, 3, *brief), two_ranks(scan, 7), strict=True)
+    for part, (exact, fast) in zip(("solve", "whole gadget `fit`"), pairs, strict=True):
+        row(
+            f"Two ranks of one thread against one, {part}: exact / fast",
+            f"{exact:.2f}x / {fast:.2f}x",
+        )
     for name, other in (
         ("Ten slices against one", (224, 13, 10)),
         ("704 x 704 against 224 x 224", (704, 13, 1)),

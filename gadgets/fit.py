@@ -1,16 +1,17 @@
 """The MR-STAT fit: from a slice's starting estimate to its maps."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
+from mrstat.formats.field_map import FieldMap
 from mrstat.formats.maps import Maps
-from mrstat.physics.tissue import Parameter
+from mrstat.physics.tissue import RELAXATION, Parameter
 from mrstat.solver.fitting import Effort
 from mrstat.solver.identifiability import determines
 from mrstat.solver.noise import estimate_noise
 from mrstat.stream.gadget import Gadget, Run, logger, require
-from mrstat.stream.messages import Estimate, Protocol
+from mrstat.stream.messages import Estimate, KSpace, Protocol
 from mrstat.stream.modelling import table_ranges, with_measured_fields
 from mrstat.stream.preview import Memory, Preview
 from mrstat.stream.solving import HeadStart, Task, head_start, solve
@@ -110,30 +111,20 @@ class Fit(Gadget):
 
     def _task(self, estimate: Estimate, run: Run) -> Task:
         estimate, options = with_measured_fields(estimate, run.options, run.warn), run.options
-        per_voxel, kspace = self._per_voxel(estimate, run), estimate.kspace
-        smooth = bool(per_voxel) and options.b1 == "fit" and self.b1_field == "smooth"
-        if per_voxel and (count := kspace.trajectory.sweeps) < _SAFE_SWEEPS:
-            run.warn(
-                f"The scan reads each k-space line only {count:.2g} times, so T2 and a fitted B1 "
-                "can be far off although the residual is small. Use four k-spaces or more."
-            )
-            if smooth and count < _SWEEPS_FOR_B1:
-                run.warn("B1 is not determined by so short a scan, and was held at nominal.")
-                smooth, options = False, replace(options, b1="nominal")
+        kspace, fitted = estimate.kspace, _fitted(estimate.kspace, run)
+        smooth = "b1" in fitted and self.b1_field == "smooth"
+        per_voxel = tuple(name for name in fitted if not (smooth and name == "b1"))
         # What was fitted or measured is shown, but not what was assumed.
-        shown = set(per_voxel)
-        if per_voxel and options.b1 != "nominal":
-            shown.add("b1")
-        if per_voxel and not isinstance(options.b0, str):
-            shown.add("b0")
+        maps: dict[Parameter, object] = {"b1": options.b1, "b0": options.b0}
+        measured = [name for name, how in maps.items() if fitted and isinstance(how, FieldMap)]
         return Task(
             estimate=estimate,
             noise=kspace.noise or estimate_noise(kspace.samples),
             per_voxel=per_voxel,
             b1_order=self.b1_order * smooth,
-            shown=frozenset(shown),
+            shown=frozenset([*fitted, *measured]),
             model=self.model,
-            ranges=table_ranges(estimate, bool(per_voxel), options),
+            ranges=table_ranges(estimate, fitted, options),
             memory=self.memory_mb * 1e6,
             precondition=self.precondition,
             prior=self.prior,
@@ -141,18 +132,29 @@ class Fit(Gadget):
             effort=Effort(self.iterations, self.inner_iterations, self.tolerance, self.solver),
         )
 
-    def _per_voxel(self, estimate: Estimate, run: Run) -> tuple[Parameter, ...]:
-        sequence, trajectory = estimate.kspace.sequence, estimate.kspace.trajectory
-        free: tuple[Parameter, ...] = ("t1", "t2")
-        if not determines(sequence, trajectory, free):
-            run.warn(
-                "T1 and T2 are not determined by this sequence. They were held fixed, and only "
-                "the proton density is exported, with their weighting still in it."
-            )
-            return ()
-        if run.options.b0 == "fit":
-            if determines(sequence, trajectory, (*free, "b0")):
-                free = (*free, "b0")
-            else:
-                run.warn("B0 is not determined by this sequence, and was held at zero.")
-        return (*free, "b1") if run.options.b1 == "fit" and self.b1_field == "voxel" else free
+
+def _fitted(kspace: KSpace, run: Run) -> tuple[Parameter, ...]:
+    """Of what is asked for, all that the scan can tell."""
+    sequence, trajectory, free = kspace.sequence, kspace.trajectory, RELAXATION
+    if not determines(sequence, trajectory, free):
+        run.warn(
+            "T1 and T2 are not determined by this sequence. They were held fixed, and only "
+            "the proton density is exported, with their weighting still in it."
+        )
+        return ()
+    if trajectory.sweeps < _SAFE_SWEEPS:
+        run.warn(
+            f"The scan reads each k-space line only {trajectory.sweeps:.2g} times, so T2 and a "
+            "fitted B1 can be far off although the residual is small. Use four k-spaces or more."
+        )
+    if run.options.b0 == "fit":
+        if determines(sequence, trajectory, (*free, "b0")):
+            free = (*free, "b0")
+        else:
+            run.warn("B0 is not determined by this sequence, and was held at zero.")
+    if run.options.b1 == "fit":
+        if trajectory.sweeps >= _SWEEPS_FOR_B1:
+            free = (*free, "b1")
+        else:
+            run.warn("B1 is not determined by so short a scan, and was held at nominal.")
+    return free

@@ -13,7 +13,7 @@ from mrstat.physics.table import Ranges
 from mrstat.physics.tissue import LIMITS, RELAXATION, Tissue
 from mrstat.solver import coils
 from mrstat.solver.density import least_squares_density
-from mrstat.solver.identifiability import determines
+from mrstat.solver.identifiability import determines, time_to_centre
 from mrstat.solver.survey import survey, tissue_grid
 from mrstat.stream.gadget import Gadget, Run, require
 from mrstat.stream.messages import Estimate, KSpace, Protocol
@@ -81,7 +81,8 @@ class Initialise(Gadget):
             ranges = _ranges(sequence, run)
             offsets = np.linspace(*ranges["b0"], _B0_STEPS if ranges["b0"][1] else 1)
             offsets *= determines(sequence, trajectory, (*RELAXATION, "b0")) if offsets.any() else 0
-            table, grid = run.tables.get(sequence, ranges), tissue_grid(offsets)
+            table = run.tables.get(sequence, ranges)
+            grid = tissue_grid(time_to_centre(sequence, trajectory), offsets)
         else:
             table, grid = run.tables.get(sequence, single_tissue(tissue)), tissue[:1]
         if search or samples.shape[1] > 1:

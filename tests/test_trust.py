@@ -211,6 +211,15 @@ def test_short_scans_warn_and_the_shortest_leave_b1_alone(sweeps, warned, fits_b
     assert any("held at nominal" in warning for warning in result.warnings) != fits_b1
 
 
+@pytest.mark.parametrize(("tr", "warned"), [(0.06, False), (0.16, True)])
+def test_short_t1_is_found_in_a_slow_scan_or_else_warned_of(tr, warned):
+    sequence = Sequence.of(sine_squared_lobes(48, 8), tr=tr, te=0.015, ti=0.02)
+    scan, truth = mrstat.simulate("tubes", size=48, coils=1, snr=200, b1_swing=0, sequence=sequence)
+    result = mrstat.reconstruct(scan, b1="nominal")
+    assert any("have a T1 below" in warning for warning in result.warnings) == warned
+    assert warned or percentage_errors(result.maps[0], truth)["t1"] < 2
+
+
 def test_a_b1_field_that_still_moves_is_uncertain():
     field = Transmit.nominal(Voxels.everywhere((8, 8)), 2, np.zeros(2))
     assert replace(field, spread=0.002, change=0.005).uncertainty(0) == 0.002

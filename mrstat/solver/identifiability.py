@@ -44,3 +44,16 @@ def determines(
     sequence: Sequence, trajectory: Trajectory, free: tuple[Parameter, ...] = ("t1", "t2")
 ) -> bool:
     return bool(noise_amplification(sequence, trajectory, free).max() < _MAX_AMPLIFICATION)
+
+
+def time_to_centre(sequence: Sequence, trajectory: Trajectory) -> float:
+    """s: the shortest wait from the train's start or a preparation to the centre of k-space.
+
+    Only the centre tells a region's mean, so a T1 that has recovered by then hardly shows.
+    """
+    if not trajectory.is_lines:
+        return 0.0
+    distance, starts = np.abs(trajectory.ky[:, 0]), np.cumsum(sequence.tr) - sequence.tr
+    events = [0, *(event.before_pulse for event in sequence.preparations)]
+    waits = starts[sequence.sampled][distance == distance.min(), None] - starts[events]
+    return float(waits[waits >= 0].min())

@@ -40,9 +40,16 @@ class Survey:
     """For every voxel of the slice."""
 
 
-def tissue_grid(b0: Real) -> Tissue:
-    """Plausible relaxation times, at each of `b0` (value,) in Hz."""
-    t1, share, offsets = np.meshgrid(np.geomspace(0.12, 4.5, 20), np.geomspace(0.02, 0.7, 8), b0)
+def tissue_grid(wait: float, b0: Real) -> Tissue:
+    """Plausible relaxation times, at each of `b0` (value,) in Hz. `wait` is `time_to_centre`.
+
+    All T1 that are far shorter than that look alike. A fit can come down to the right one but finds
+    no slope to climb, so the grid leaves them out.
+    """
+    shortest = np.clip(wait / 3, 0.12, 1)
+    t1, share, offsets = np.meshgrid(
+        np.geomspace(shortest, 4.5, 20), np.geomspace(0.02, 0.7, 16), b0
+    )
     return Tissue.of(t1.ravel(), np.clip(t1 * share, 0.01, 2.5).ravel(), 1.0, offsets.ravel())
 
 

@@ -12,7 +12,7 @@ from mrstat.formats.field_map import FieldMap
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.table import TOLERANCE, Ranges, SignalTable
 from mrstat.physics.table_cache import TableCache
-from mrstat.physics.tissue import LIMITS, Tissue
+from mrstat.physics.tissue import LIMITS, Parameter, Tissue
 from mrstat.solver.problem import typical_magnitude
 from mrstat.stream.messages import Estimate
 from mrstat.stream.options import Options
@@ -62,10 +62,11 @@ def _resampled(field: FieldMap, estimate: Estimate, warn: Warn) -> Real:
     return np.asarray(np.clip(values, values[tissue].min(), values[tissue].max()))
 
 
-def table_ranges(estimate: Estimate, relaxes: bool, options: Options) -> Ranges:
-    """`relaxes` is false if T1 and T2 are held."""
+def table_ranges(estimate: Estimate, fitted: tuple[Parameter, ...], options: Options) -> Ranges:
     tissue = estimate.tissue
-    ranges = dict(options.ranges(estimate.kspace.sequence) if relaxes else single_tissue(tissue))
+    ranges = dict(options.ranges(estimate.kspace.sequence) if fitted else single_tissue(tissue))
+    if "b1" not in fitted:
+        ranges["b1"] = 1, 1
     if isinstance(options.b0, FieldMap):
         ranges["b0"] = np.floor(tissue.values("b0").min()), np.ceil(tissue.values("b0").max())
     if isinstance(options.b1, FieldMap):

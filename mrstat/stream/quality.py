@@ -14,6 +14,7 @@ from mrstat.solver.problem import Fit, energy
 _EXCESS, _OVER_NOISE = 0.012, 1.15
 _AT_BOUND = 0.02
 _STILL_FALLING, _LAST_STEPS = 0.01, 5
+_RECOVERED = 6  # times T1
 _T2_SHIFT = 0.05
 _USUAL_B1 = (0.8, 1.2)
 _COURSE_POINTS = 256
@@ -48,6 +49,17 @@ def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict
         "iterations": [asdict(step) | {"cost": 2 * step.cost / total} for step in outcome.history],
         **_course(point, noise, signal),
     }
+
+
+def check_short_t1(point: Fit, visible: Boolean, wait: float, warn: Warn) -> None:
+    """`wait` is `time_to_centre`. The prior hides this from the uncertainty maps."""
+    limit = wait / _RECOVERED
+    share = np.mean(point.team.joined(point.tissue.values("t1")[visible]) < limit)
+    if share > _AT_BOUND:
+        warn(
+            f"{share:.0%} of the voxels have a T1 below {limit * 1e3:.0f} ms, where T1 and T2 can "
+            f"be far off: the scan takes {wait:.1f} s to reach the centre of k-space. Shorten TR."
+        )
 
 
 def _levelled_off(history: list[Iteration]) -> bool:

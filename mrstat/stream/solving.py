@@ -15,7 +15,7 @@ from mrstat.physics.table import Ranges
 from mrstat.physics.table_cache import TableCache
 from mrstat.physics.tissue import Parameter, Tissue
 from mrstat.solver import fitting
-from mrstat.solver.identifiability import valley_slopes
+from mrstat.solver.identifiability import time_to_centre, valley_slopes
 from mrstat.solver.problem import Problem, energy, typical_magnitude
 from mrstat.solver.transmit import Transmit
 from mrstat.solver.uncertainty import relative_deviations
@@ -23,7 +23,7 @@ from mrstat.solver.unknowns import Unknowns
 from mrstat.stream.mapping import as_maps, visible_voxels
 from mrstat.stream.messages import Estimate
 from mrstat.stream.modelling import TabulatedModels
-from mrstat.stream.quality import assess
+from mrstat.stream.quality import assess, check_short_t1
 from mrstat.team import Team
 
 _POOR_TABLE = 0.01
@@ -136,6 +136,11 @@ def solve(task: Task, team: Team, tables: TableCache, report: Report) -> Solved:
     if task.uncertainty and task.per_voxel:
         deviations = relative_deviations(point, noise, visible, task.effort.inner_iterations)
     record = {"fit": assess(outcome, noise, visible, warnings.append) | {"ranks": team.size}}
+    kspace = task.estimate.kspace
+    if task.per_voxel:
+        check_short_t1(
+            point, visible, time_to_centre(kspace.sequence, kspace.trajectory), warnings.append
+        )
     if task.preview:
         record["preview"] = task.preview
     if models:
@@ -149,7 +154,7 @@ def solve(task: Task, team: Team, tables: TableCache, report: Report) -> Solved:
         f"residual {record['fit']['relative_residual']:.2%} after {len(outcome.history)} "
         f"iterations; {outcome.stop}."
     )
-    maps = as_maps(task.estimate.kspace, point, visible, scale, deviations, task.shown)
+    maps = as_maps(kspace, point, visible, scale, deviations, task.shown)
     return Solved(maps, record, warnings, summary)
 
 
