@@ -1,19 +1,24 @@
 """Single kernels: against the machine's limits, against blochsim, and as a model for many ranks."""
 
 import importlib.util
+import re
 import time
 from collections.abc import Callable
+from typing import Any
 
+import numba
 import numpy as np
 from common import table
 
 from mrstat import Pulse, Sequence, simd
 from mrstat.arrays import Real
+from mrstat.encoding import column_kernels
 from mrstat.encoding.columns import ColumnEncoding
 from mrstat.encoding.exact import ExactModel
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.parallel import kernel, thread_count, threaded_each
+from mrstat.physics.bloch import balanced_train
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.table import SignalTable
 from mrstat.physics.tissue import LIMITS, Tissue
@@ -60,8 +65,6 @@ def against_limits() -> str:
         * 256e7
         / best_time(lambda: threaded_each(lambda t: _multiply_add(sinks[t], 10**7), threads))
     )
-    arrays = [np.ones(2**25, np.float32) for _ in threads]
-    bandwidth = len(threads) * 2**27 / best_time(lambda: threaded_each(np.max, arrays))
 
     rank, count = 16, len(HEAD)
     columns = ColumnEncoding(
@@ -90,11 +93,9 @@ def against_limits() -> str:
             factors[at], HEAD.blocks[at].slots, x, x.reshape(-1, 4, 16), (True, True), values
         )
 
-    traffic = (
-        2
-        * sum(each.nbytes for each in factors)
-        / best_time(lambda: threaded_each(solve, range(len(factors))), 30)
-    )
+    size = sum(each.nbytes for each in factors)
+    bandwidth = size / best_time(lambda: threaded_each(np.max, factors), 30)
+    traffic = 2 * size / best_time(lambda: threaded_each(solve, range(len(factors))), 30)
     nodes = tissues(2048)
     bloch = (
         2048
@@ -103,27 +104,30 @@ def against_limits() -> str:
         * 176
         / best_time(lambda: simulate_echoes(IN_VIVO, nodes, dtype=np.float32))
     )
-    rows = [
+    measured = (
+        ("Phase encoding, A^H A", column_kernels.forward_block, normal, flops, "GFLOP/s"),
+        ("Banded solve", band_kernels.solve, traffic, bandwidth, "GB/s"),
+        ("Bloch trains, with their set-up", balanced_train, bloch, flops, "GFLOP/s"),
+    )
+    rows: list[list[object]] = [
         [
-            "Phase encoding, A^H A",
-            f"{normal / 1e9:.0f} GFLOP/s",
-            f"{flops / 1e9:.0f} GFLOP/s",
-            f"{normal / flops:.0%}",
-        ],
-        [
-            "Banded solve",
-            f"{traffic / 1e9:.0f} GB/s",
-            f"{bandwidth / 1e9:.0f} GB/s",
-            f"{traffic / bandwidth:.0%}",
-        ],
-        [
-            "Bloch trains, with their set-up",
-            f"{bloch / 1e9:.0f} GFLOP/s",
-            f"{flops / 1e9:.0f} GFLOP/s",
-            f"{bloch / flops:.0%}",
-        ],
+            name,
+            *(f"{x / 1e9:.0f} {unit}" for x in (rate, limit)),
+            f"{rate / limit:.0%}",
+            _vectorised(code),
+        ]
+        for name, code, rate, limit, unit in measured
     ]
-    return table(["Kernel", "Reached", "Measured limit", "Share"], rows)
+    return table(["Kernel", "Reached", "Measured limit", "Share", "Vector arithmetic"], rows)
+
+
+def _vectorised(compiled: Any) -> str:
+    """Read from x86 assembly. It must be compiled afresh, because Numba's cache keeps none."""
+    options = {key: value for key, value in compiled.targetoptions.items() if key != "nopython"}
+    fresh = numba.njit(compiled.signatures[:1], **options)(compiled.py_func)
+    assembly = fresh.inspect_asm(fresh.signatures[0])
+    kinds = re.findall(r"\bv?(?:add|sub|mul|fn?m(?:add|sub)\d+)([ps])[sd]\b", assembly)
+    return f"{kinds.count('p')} of {len(kinds)} instructions" if kinds else "not x86"
 
 
 def against_blochsim() -> str:

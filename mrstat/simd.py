@@ -148,6 +148,42 @@ def larger(_typing: Any, left: Any, right: Any) -> Any:
     return left(left, right), generate
 
 
+@_intrinsic
+def transpose(
+    _typing: Any, source: Any, _start: Any, _step: Any, target: Any, _first: Any, _gap: Any
+) -> Any:
+    """`target[first::gap] = source[start::step].T`, for as many vectors as one has lanes.
+
+    Each array is taken as one run of vectors, whatever its shape.
+    """
+    kind = _VectorType(source.dtype)
+    count, half = kind.count, kind.count // 2
+    signature = types.none(source, types.intp, types.intp, target, types.intp, types.intp)
+
+    def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
+        def places(array_type: Any, array: Any, at: Any, stride: Any) -> list[Any]:
+            data = context.make_array(array_type)(context, builder, array).data
+            base = builder.bitcast(data, context.get_value_type(kind).as_pointer())
+            offsets = (builder.add(at, builder.mul(stride, at.type(i))) for i in range(count))
+            return [builder.gep(base, [offset]) for offset in offsets]
+
+        vectors = [builder.load(place, align=1) for place in places(source, *values[:3])]
+        # Each round of perfect shuffles turns the bits of (vector, lane) by one place.
+        masks = [
+            ir.VectorType(ir.IntType(32), count)(
+                [at + i // 2 + i % 2 * count for i in range(count)]
+            )
+            for at in (0, half)
+        ]
+        for _ in range(half.bit_length()):
+            pairs = zip(vectors[:half], vectors[half:], strict=True)
+            vectors = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in masks]
+        for vector, place in zip(vectors, places(target, *values[3:]), strict=True):
+            builder.store(vector, place, align=1)
+
+    return (signature, generate) if source.layout == target.layout == "C" else None
+
+
 def _define(instruction: str, *operators: Any) -> None:
     @_intrinsic
     def combine(_typing: Any, left: Any, right: Any) -> Any:

@@ -1,5 +1,6 @@
-"""Compiles every kernel of the usual pipelines, by reconstructing tiny scans."""
+"""Compiles or loads kernels ahead of their use, by reconstructing tiny scans."""
 
+import contextlib
 import logging
 import tempfile
 
@@ -10,17 +11,21 @@ from mrstat.simulation.scanner import simulate
 
 
 def warm_up() -> None:
+    """Every kernel of the usual pipelines, and the exporters."""
+    # With no room for temporary files, the first scan loads the exporters.
+    with contextlib.suppress(OSError), tempfile.TemporaryDirectory() as folder:
+        for spoiled in (False, True):
+            rehearse(spoiled, folder)
+
+
+def rehearse(spoiled: bool = False, folder: str | None = None) -> None:
     logger = logging.getLogger("mrstat")
     level = logger.level
     logger.setLevel(logging.ERROR)
     try:
-        with tempfile.TemporaryDirectory() as folder:
-            for spoiled in (False, True):
-                flips = sine_squared_lobes(16, 6)
-                sequence = Sequence.of(flips, tr=0.03, te=0.015, ti=0.02, spoiled=spoiled)
-                scan, _ = simulate("tubes", size=16, coils=4, sequence=sequence)
-                reconstruct(scan, output=folder, overwrite=True, settings={"fit.iterations": 6})
-    except OSError:  # no room for temporary files; the first scan then loads the exporters
-        pass
+        flips = sine_squared_lobes(16, 6)
+        sequence = Sequence.of(flips, tr=0.03, te=0.015, ti=0.02, spoiled=spoiled)
+        scan, _ = simulate("tubes", size=16, coils=4, sequence=sequence)
+        reconstruct(scan, output=folder, overwrite=True, settings={"fit.iterations": 4})
     finally:
         logger.setLevel(level)

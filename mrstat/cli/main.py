@@ -45,10 +45,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with logging_to_console(arguments.quiet):
             importlib.import_module(f"mrstat.cli.{arguments.command}").run(arguments)
+        sys.stdout.flush()
     except InputError as error:
         return _fail(2, f"error: {error}")
     except KeyboardInterrupt:
         return _fail(1, "interrupted")
+    except BrokenPipeError:  # as in `mrstat info scan.h5 | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (OSError, MemoryError) as error:
         return _fail(1, f"error: {error or 'out of memory'}")
     except Exception:

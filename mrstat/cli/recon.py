@@ -5,11 +5,13 @@ from argparse import Namespace
 from mrstat.api import reconstruct
 from mrstat.cli.console import ProgressDisplay, logger
 from mrstat.stream.cluster import Cluster
+from mrstat.warm import rehearse
 
 
 def run(arguments: Namespace) -> None:
     cluster = Cluster.join()
     if cluster.rank:
+        rehearse()  # while rank 0 reads the scan
         cluster.follow()
         return
     with cluster.leading(), ProgressDisplay() as progress:

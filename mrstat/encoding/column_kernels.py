@@ -21,7 +21,7 @@ Workspace = tuple[Real, Real, Real, Real]
 def forward_block(
     block: Block, sampling: Sampling, plan: FftPlan, workspace: Workspace, weights: Real, out: Real
 ) -> None:
-    """`out` (coil, readout + 1, 2, lane) from `weights` (voxel, 2 row)."""
+    """`out` (coil, readout, 2, lane) from `weights` (voxel, 2 row)."""
     coefficients, coils, slots, places = block
     given, work, spare, spectra = workspace
     rank, rows = len(coefficients), weights.shape[1] // 2
@@ -38,7 +38,7 @@ def forward_block(
 def adjoint_block(
     block: Block, sampling: Sampling, plan: FftPlan, workspace: Workspace, hybrid: Real, out: Real
 ) -> None:
-    """`out` (voxel, 2 row) from `hybrid` (coil, readout + 1, 2, lane)."""
+    """`out` (voxel, 2 row) from `hybrid` (coil, readout, 2, lane)."""
     coefficients, coils, slots, places = block
     total, work, spare, spectra = workspace
     rank, rows = len(coefficients), out.shape[1] // 2

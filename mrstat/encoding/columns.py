@@ -17,14 +17,14 @@ from mrstat import simd
 from mrstat.arrays import Complex, Integer, Real
 from mrstat.encoding import column_kernels as kernels
 from mrstat.encoding.lane_fft import FftPlan, fft_plan, positions
-from mrstat.encoding.lanes import Block, as_parts, pack_all
+from mrstat.encoding.lanes import LANES, Block, as_parts, pack_all
 from mrstat.encoding.voxels import Voxels
 from mrstat.parallel import threaded_each
 
 Packed = list[Real]
 """For each block of columns, (rank, row of the image, row of the atoms, lane)."""
 Hybrid: TypeAlias = Real
-"""h as (block, coil, readout + 1, 2, lane). The last readout is 0, and pads short groups."""
+"""h as (block, coil, readout, 2, lane). Spare readouts of 0 fill groups and whole vectors."""
 
 _BAND_RANK = 16  # the rest hardly changes a preconditioner
 _scratch = threading.local()
@@ -34,7 +34,7 @@ class ColumnEncoding:
     def __init__(self, voxels: Voxels, sensitivities: Complex, basis: Complex, ky: Integer) -> None:
         """`sensitivities` is (voxel, coil), `basis` (readout, rank) and `ky` (readout,)."""
         self._voxels, self._basis, self._ky = voxels, basis, ky
-        self._hybrid_shape = sensitivities.shape[1], ky.size + 1, 2
+        self._hybrid_shape = sensitivities.shape[1], LANES * (ky.size // LANES + 1), 2
         self._coils = pack_all(voxels.blocks, sensitivities.astype(np.complex64))
         lines = voxels.shape[0]
         self._plan = fft_plan(lines)
@@ -58,16 +58,20 @@ class ColumnEncoding:
 
         return threaded_each(of_block, self._voxels.blocks)
 
-    def forward(self, coefficients: Packed, weights: Complex) -> Hybrid:
-        """From `weights` (voxel, row)."""
+    def hybrids(self, count: int) -> Real:
+        """Room for that many of `Hybrid`."""
+        room = simd.empty((count, len(self._voxels.blocks), *self._hybrid_shape), np.float32)
+        room[:, :, :, self._ky.size :] = 0
+        return room
+
+    def forward(self, coefficients: Packed, weights: Complex, hybrid: Hybrid) -> None:
+        """Into `hybrid`, from `weights` (voxel, row)."""
         given = _side_by_side(weights)
-        hybrid = simd.empty((len(coefficients), *self._hybrid_shape), np.float32)
 
         def work(at: int) -> None:
             kernels.forward_block(*self._common(coefficients, at, given), given, hybrid[at])
 
         threaded_each(work, self._order)
-        return hybrid
 
     def adjoint(self, coefficients: Packed, hybrid: Hybrid) -> Complex:
         """Weights (voxel, row)."""
@@ -89,7 +93,7 @@ class ColumnEncoding:
                 self._common(coefficients, at, out),
                 _kept("hybrid", self._hybrid_shape),
             )
-            hybrid[:, -1] = 0
+            hybrid[:, self._ky.size] = 0
             kernels.forward_block(*common, given, hybrid)
             kernels.adjoint_block(*common, hybrid, out)
 

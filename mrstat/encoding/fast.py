@@ -12,7 +12,7 @@ five times as fast. It misjudges the weak directions of some scans, and `closer`
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,6 @@ import numpy as np
 from mrstat.arrays import Complex, Real
 from mrstat.encoding.columns import ColumnEncoding, Packed
 from mrstat.encoding.readouts import ReadoutEncoding
-from mrstat.encoding.segments import Term
 from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
 from mrstat.physics.tissue import Parameter, Tissue
 
@@ -31,19 +30,10 @@ _ROUGH = 4e-3  # error of the table
 class FastModel(TabulatedModel):
     """The trajectory must be Cartesian."""
 
-    rough: bool = False
-
-    def closer(self) -> "FastModel | None":
-        return replace(self, rough=False) if self.rough else None
-
     @cached_property
     def columns(self) -> ColumnEncoding:
         ky = np.round(self.trajectory.ky[:, 0]).astype(np.int64)
         return ColumnEncoding(self.voxels, self.sensitivities, self.table.basis, ky)
-
-    @cached_property
-    def readouts(self) -> ReadoutEncoding:
-        return ReadoutEncoding(self.voxels, np.round(self.trajectory.kx[0]).astype(np.int64))
 
     @cached_property
     def normal_columns(self) -> ColumnEncoding:
@@ -70,20 +60,29 @@ class FastAtoms(TabulatedAtoms):
         super().__init__(model, tissue, free, partners)
         self._model, self._packed = model, model.normal_columns.packed(self.coefficients)
         del self.coefficients
-        # B1 shows only in the later basis functions.
-        table, rough = model.table, model.rough and "b1" not in free
-        self._leading = self._cut(table.rank_for(_ROUGH) if rough else table.rank)
+        self._leading = self._cut(self._normal_rank(model.table.rank_for(_ROUGH)))
 
     def _cut(self, rank: int) -> Packed:
         return [block[:rank] for block in self._packed]
 
-    def _encode(self, weights: Complex, term: Term, total: Complex) -> None:
-        hybrid = self._model.columns.forward(self._cut(term.rank), weights)
-        self._model.readouts.add(hybrid, term.course, total)
+    @cached_property
+    def _readouts(self) -> ReadoutEncoding:
+        kx = np.round(self._model.trajectory.kx[0]).astype(np.int64)
+        return ReadoutEncoding(self._model.voxels, kx, [term.course for term in self._terms])
 
-    def _decode(self, samples: Complex, term: Term) -> Complex:
-        hybrid = self._model.readouts.adjoint(samples, term.course)
-        return self._model.columns.adjoint(self._cut(term.rank), hybrid)
+    def _encode(self, weights: list[Complex], out: Complex) -> None:
+        hybrids = self._model.columns.hybrids(len(weights))
+        for term, own, hybrid in zip(self._terms, weights, hybrids, strict=True):
+            self._model.columns.forward(self._cut(term.rank), own, hybrid)
+        self._readouts.forward(hybrids, out)
+
+    def _decode(self, samples: Complex) -> list[Complex]:
+        hybrids = self._model.columns.hybrids(len(self._terms))
+        self._readouts.adjoint(samples, hybrids)
+        return [
+            self._model.columns.adjoint(self._cut(term.rank), hybrid)
+            for term, hybrid in zip(self._terms, hybrids, strict=True)
+        ]
 
     def normal(self, weights: Complex) -> Complex:
         width = self._model.voxels.shape[1]

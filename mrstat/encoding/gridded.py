@@ -16,6 +16,8 @@ from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
 from mrstat.parallel import kernel
 from mrstat.physics.tissue import Parameter, Tissue
 
+ROUGH_RANK = 8
+
 
 @dataclass(frozen=True, eq=False)
 class GriddedModel(TabulatedModel):
@@ -27,9 +29,6 @@ class GriddedModel(TabulatedModel):
         if not self._shared:
             self._shared.append(SubspaceNufft(self.table.basis, self.trajectory, self.voxels.shape))
         return self._shared[0]
-
-    def closer(self) -> None:
-        return None
 
     def at(
         self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None
@@ -55,29 +54,31 @@ class GriddedAtoms(TabulatedAtoms):
         weights *= coil.conj()[:, None]
         return weights
 
-    def _encode(self, weights: Complex, term: Term, total: Complex) -> None:
+    def _encode(self, weights: list[Complex], out: Complex) -> None:
+        out.fill(0)
         for number, coil in enumerate(self._base.sensitivities.T):
-            samples = self._base.transform.forward(self._images(weights, coil, term.rank))
-            samples *= term.course
-            total[:, number] += samples
+            for term, own in zip(self._terms, weights, strict=True):
+                samples = self._base.transform.forward(self._images(own, coil, term.rank))
+                samples *= term.course
+                out[:, number] += samples
 
-    def _decode(self, samples: Complex, term: Term) -> Complex:
+    def _decode(self, samples: Complex) -> list[Complex]:
         model = self._base
-        parts = (
-            self._weights(
-                model.transform.adjoint(term.course * samples[:, number], term.rank), coil
-            )
-            for number, coil in enumerate(model.sensitivities.T)
-        )
-        return np.asarray(sum(parts))
+
+        def part(term: Term, number: int) -> Complex:
+            images = model.transform.adjoint(term.course * samples[:, number], term.rank)
+            return self._weights(images, model.sensitivities[:, number])
+
+        coils = range(samples.shape[1])
+        return [np.sum([part(term, number) for number in coils], axis=0) for term in self._terms]
 
     def normal(self, weights: Complex) -> Complex:
         if not self.decays_slightly:
             return self.adjoint(self.forward(weights))
-        model = self._base
+        model, rank = self._base, self._normal_rank(ROUGH_RANK)
 
         def through(coil: Complex) -> Complex:
-            images = model.voxels.team.total(self._images(weights, coil, model.table.rank))
+            images = model.voxels.team.total(self._images(weights, coil, rank))
             return self._weights(model.transform.normal(images), coil)
 
         return np.asarray(sum(map(through, model.sensitivities.T)))

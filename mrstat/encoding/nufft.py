@@ -61,7 +61,7 @@ class SubspaceNufft:
 
         Its kernels grow with the square of the rank, so later images are left out if need be.
         """
-        spectra, (rows, columns) = self.spectra, self._shape
+        spectra, (rows, columns) = self.spectra[: len(images)], self._shape
         padded = np.empty((len(spectra), 2 * rows, 2 * columns), np.complex64)
         result = np.zeros(images.shape, np.complex64)
 

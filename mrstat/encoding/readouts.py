@@ -1,116 +1,132 @@
 """Frequency encoding: from columns in hybrid space to the samples of each readout, by FFT.
 
-    s[n, c, i] = f[n, i] sum_x h[n, c, x] exp(-2 pi i kx[i] (x - W // 2) / W)
+    s[n, c, i] = sum_j f_j[n, i] sum_x h_j[n, c, x] exp(-2 pi i kx[i] (x - W // 2) / W)
 
-The factor f is real. Here the vector lanes hold 16 readouts, where they held columns before.
+f_j is the real course of decay term j. Here the vector lanes hold 16 readouts, not 16 columns.
 """
 
 import numpy as np
 
 from mrstat import simd
 from mrstat.arrays import Complex, Integer, Real
-from mrstat.encoding.columns import Hybrid
-from mrstat.encoding.lane_fft import FftPlan, fft, fft_plan, positions
+from mrstat.encoding.lane_fft import FftPlan, fft, fft_plan, pair_at, positions, put_pair, times
 from mrstat.encoding.lanes import LANES, clear
 from mrstat.encoding.voxels import Voxels
 from mrstat.parallel import blocks, kernel, threaded_each
+from mrstat.simd import load, transpose
 
 _READOUTS = 8 * LANES  # that one thread transforms at a time
 
-Places = tuple[Integer, Integer]
-"""In the transform's line: (block, lane) each column, or -1, and (sample,) each frequency."""
+Places = tuple[Integer, Integer, Complex]
+"""Each block's first column; and for each sample, its position in the spectrum and its phase."""
+Scratch = tuple[Real, Real, Real, Real]
+"""A line and the FFT's spare; the samples (sample, 2, lane); and the same as (readout, part)."""
 
 
 class ReadoutEncoding:
-    def __init__(self, voxels: Voxels, kx: Integer) -> None:
-        """`kx` is (sample,)."""
+    def __init__(self, voxels: Voxels, kx: Integer, courses: list[Real]) -> None:
+        """`kx` is (sample,), and each of `courses` (1 or readout, sample)."""
         width = voxels.shape[1]
         self._plan = fft_plan(width)
-        columns = np.array([block.first_column + np.arange(LANES) for block in voxels.blocks])
         self._places = (
-            np.where(columns < width, (columns - width // 2) % width, -1),
+            np.array([block.first_column for block in voxels.blocks]),
             positions(self._plan, kx),
+            # The FFT has its origin at voxel 0, the model at voxel N // 2.
+            np.exp(2j * np.pi * kx * (width // 2) / width).astype(np.complex64),
         )
+        stacked = np.array(courses).mT
+        padded = np.pad(stacked, ((0, 0), (0, 0), (0, -stacked.shape[2] % LANES)), "edge")
+        self._courses = simd.grouped(padded, np.float32)
 
-    def add(self, hybrid: Hybrid, factor: Real, samples: Complex) -> None:
-        """To `samples` (readout, coil, sample). `factor` is (1 or readout, sample)."""
-        self._run(hybrid, factor, samples, adjoint=False)
+    def forward(self, hybrids: Real, samples: Complex) -> None:
+        """Into `samples` (readout, coil, sample), from one `Hybrid` for each term."""
+        self._run(hybrids, samples, adjoint=False)
 
-    def adjoint(self, samples: Complex, factor: Real) -> Hybrid:
-        readouts, coils = samples.shape[:2]
-        hybrid = simd.empty((len(self._places[0]), coils, readouts + 1, 2), np.float32)
-        hybrid[:, :, -1] = 0
-        self._run(hybrid, factor, samples, adjoint=True)
-        return hybrid
+    def adjoint(self, samples: Complex, hybrids: Real) -> None:
+        self._run(hybrids, samples, adjoint=True)
 
-    def _run(self, hybrid: Hybrid, factor: Real, samples: Complex, adjoint: bool) -> None:
-        factor, parts = np.ascontiguousarray(factor, np.float32), samples.view(np.float32)
-        transform = _decode if adjoint else _encode
+    def _run(self, hybrids: Real, samples: Complex, adjoint: bool) -> None:
+        transform, parts = _decode if adjoint else _encode, samples.view(np.float32)
+        vectors = -(-parts.shape[2] // LANES)
 
         def work(part: slice) -> None:
-            line = simd.empty((2, self._plan[1].size, 2), np.float32)
-            transform(hybrid, self._places, self._plan, line, factor, parts, part.start, part.stop)
+            line, spare = simd.zeros((2, self._plan[1].size + LANES, 2), np.float32)
+            values, rows = simd.zeros((2, vectors * LANES), np.float32)
+            scratch = line, spare, values.reshape(-1, 2, LANES), rows.reshape(LANES, -1)
+            fixed = self._places, self._plan, self._courses, scratch
+            transform(hybrids, *fixed, part.start, parts[part])
 
         threaded_each(work, blocks(len(samples), _READOUTS))
 
 
 @kernel
 def _encode(
-    hybrid: Hybrid,
+    hybrids: Real,
     places: Places,
     plan: FftPlan,
-    scratch: Real,
-    factor: Real,
-    samples: Real,
+    courses: Real,
+    scratch: Scratch,
     start: int,
-    stop: int,
+    samples: Real,
 ) -> None:
-    (columns, frequencies), line = places, scratch[0]
-    for first in range(start, stop, LANES):
-        count = min(LANES, stop - first)
+    """`samples` begin at the readout `start`."""
+    (lefts, spectrum, phases), (line, spare, values, rows) = places, scratch
+    vectors = rows.shape[1] // LANES
+    for first in range(0, len(samples), LANES):
+        course, at = courses[(start + first) // LANES % len(courses)], 2 * (start + first)
         for coil in range(samples.shape[1]):
-            clear(line)
-            for block in range(len(columns)):
-                for column in range(LANES):
-                    x = columns[block, column]
-                    for n in range(count if x >= 0 else 0):
-                        line[x, 0, n] = hybrid[block, coil, first + n, 0, column]
-                        line[x, 1, n] = hybrid[block, coil, first + n, 1, column]
-            fft(line, scratch[1], plan, False)
-            for n in range(count):
-                weights, out = factor[(first + n) % len(factor)], samples[first + n, coil]
-                for i in range(frequencies.size):
-                    at = np.uint64(frequencies[i])
-                    out[2 * i] += weights[i] * line[at, 0, n]
-                    out[2 * i + 1] += weights[i] * line[at, 1, n]
+            clear(values)
+            for term in range(len(hybrids)):
+                clear(line)
+                for block, left in enumerate(lefts):
+                    for part in range(2):
+                        transpose(
+                            hybrids[term, block, coil], at + part, 2, line, 2 * left + part, 2
+                        )
+                fft(line, spare, plan, False)
+                for i in range(spectrum.size):
+                    re, im = times(pair_at(line, spectrum[i], False), phases[i])
+                    factor, total = load(course, (term, i)), pair_at(values, i, False)
+                    put_pair(values, i, (total[0] + factor * re, total[1] + factor * im), False)
+            for vector in range(vectors):
+                transpose(values, vector * LANES, 1, rows, vector, vectors)
+            for n in range(min(LANES, len(samples) - first)):
+                for i in range(samples.shape[2]):
+                    samples[first + n, coil, i] = rows[n, i]
 
 
 @kernel
 def _decode(
-    hybrid: Hybrid,
+    hybrids: Real,
     places: Places,
     plan: FftPlan,
-    scratch: Real,
-    factor: Real,
-    samples: Real,
+    courses: Real,
+    scratch: Scratch,
     start: int,
-    stop: int,
+    samples: Real,
 ) -> None:
-    (columns, frequencies), line = places, scratch[0]
-    for first in range(start, stop, LANES):
-        count = min(LANES, stop - first)
+    """The adjoint of `_encode`."""
+    (lefts, spectrum, phases), (line, spare, values, rows) = places, scratch
+    vectors = rows.shape[1] // LANES
+    for first in range(0, len(samples), LANES):
+        course, at = courses[(start + first) // LANES % len(courses)], 2 * (start + first)
         for coil in range(samples.shape[1]):
-            clear(line)
-            for n in range(count):
-                weights, given = factor[(first + n) % len(factor)], samples[first + n, coil]
-                for i in range(frequencies.size):
-                    at = np.uint64(frequencies[i])
-                    line[at, 0, n] += weights[i] * given[2 * i]
-                    line[at, 1, n] += weights[i] * given[2 * i + 1]
-            fft(line, scratch[1], plan, True)
-            for block in range(len(columns)):
-                for column in range(LANES):
-                    x = max(columns[block, column], 0)  # a lane past the edge holds no voxel
-                    for n in range(count):
-                        hybrid[block, coil, first + n, 0, column] = line[x, 0, n]
-                        hybrid[block, coil, first + n, 1, column] = line[x, 1, n]
+            for n in range(LANES):
+                for i in range(samples.shape[2]):
+                    rows[n, i] = samples[first + n, coil, i] if first + n < len(samples) else 0
+            for vector in range(vectors):
+                transpose(rows, vector, vectors, values, vector * LANES, 1)
+            for term in range(len(hybrids)):
+                clear(line)
+                for i in range(spectrum.size):
+                    re, im = times(pair_at(values, i, False), phases[i].conjugate())
+                    factor, total = load(course, (term, i)), pair_at(line, spectrum[i], False)
+                    put_pair(
+                        line, spectrum[i], (total[0] + factor * re, total[1] + factor * im), False
+                    )
+                fft(line, spare, plan, True)
+                for block, left in enumerate(lefts):
+                    for part in range(2):
+                        transpose(
+                            line, 2 * left + part, 2, hybrids[term, block, coil], at + part, 2
+                        )

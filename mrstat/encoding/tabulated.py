@@ -11,7 +11,7 @@ import numpy as np
 
 from mrstat.arrays import Complex, Real
 from mrstat.encoding.model import with_mixture
-from mrstat.encoding.segments import Term, decay_series
+from mrstat.encoding.segments import decay_series
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.physics.table import SignalTable
@@ -31,6 +31,11 @@ class TabulatedModel:
     """(voxel, coil)"""
     noisy: bool = False
     """Whether the data's noise allows coarser approximations."""
+    rough: bool = False
+    """Whether `normal` may cut corners, such as the later basis functions."""
+
+    def closer(self) -> Self | None:
+        return replace(self, rough=False) if self.rough else None
 
     def with_coils(self, sensitivities: Complex) -> Self:
         return replace(self, sensitivities=sensitivities)
@@ -47,7 +52,7 @@ class TabulatedAtoms(ABC):
         free: tuple[Parameter, ...],
         partners: list[Tissue] | None,
     ) -> None:
-        self._base = model
+        self._base, self._free = model, free
         self.coefficients = model.table.coefficients(tissue, free)
         """(voxel, row, rank)"""
         self._slopes = tissue.decay_rate_slopes(free).T.astype(np.complex64)
@@ -72,31 +77,34 @@ class TabulatedAtoms(ABC):
         )
         self.decays_slightly = bool(typical * np.ptp(time) / 2 < _SLIGHT_DECAY)
 
-    @abstractmethod
-    def _encode(self, weights: Complex, term: Term, total: Complex) -> None:
-        """Add the undecayed samples of `weights`, times the term's course, to `total`."""
+    def _normal_rank(self, rough: int) -> int:
+        """B1 shows only in the later basis functions, so it keeps them all."""
+        return rough if self._base.rough and "b1" not in self._free else self._base.table.rank
 
     @abstractmethod
-    def _decode(self, samples: Complex, term: Term) -> Complex:
+    def _encode(self, weights: list[Complex], out: Complex) -> None:
+        """Into `out`: the sum over terms of their course times their weights' undecayed samples."""
+
+    @abstractmethod
+    def _decode(self, samples: Complex) -> list[Complex]:
         """The adjoint of `_encode`."""
 
     def forward(self, weights: Complex) -> Complex:
         model, weights = self._base, weights.astype(np.complex64)
         readouts, samples = model.trajectory.shape
-        total = np.zeros((readouts, model.sensitivities.shape[1], samples), np.complex64)
+        total = np.empty((readouts, model.sensitivities.shape[1], samples), np.complex64)
         change = np.einsum("vr,vr->v", weights[:, 1:], self._slopes[:, : weights.shape[1] - 1])
-        for term in self._terms:
-            decayed = weights * term.factor[:, None]
-            decayed[:, 0] += term.slope * change
-            self._encode(decayed, term, total)
+        decayed = [weights * term.factor[:, None] for term in self._terms]
+        for term, own in zip(self._terms, decayed, strict=True):
+            own[:, 0] += term.slope * change
+        self._encode(decayed, total)
         return model.voxels.team.total(total)
 
     def adjoint(self, samples: Complex) -> Complex:
         samples = np.ascontiguousarray(samples, np.complex64)
         total = np.zeros(self._overlaps.shape, np.complex64)
         change = np.zeros(len(total), np.complex64)
-        for term in self._terms:
-            part = self._decode(samples, term)
+        for term, part in zip(self._terms, self._decode(samples), strict=True):
             total += part * term.factor.conj()[:, None]
             change += part[:, 0] * term.slope.conj()
         total[:, 1:] += self._slopes.conj() * change[:, None]

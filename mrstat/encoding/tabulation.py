@@ -2,7 +2,7 @@
 
 from mrstat.arrays import Complex
 from mrstat.encoding.fast import FastModel
-from mrstat.encoding.gridded import GriddedModel
+from mrstat.encoding.gridded import ROUGH_RANK, GriddedModel
 from mrstat.encoding.model import Model
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
@@ -14,4 +14,4 @@ def fast_model(
 ) -> Model:
     if trajectory.is_cartesian:
         return FastModel(table, trajectory, voxels, coils, noisy, rough=noisy)
-    return GriddedModel(table, trajectory, voxels, coils, noisy)
+    return GriddedModel(table, trajectory, voxels, coils, noisy, table.rank > ROUGH_RANK)

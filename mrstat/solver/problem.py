@@ -134,10 +134,12 @@ class Fit:
         """
         model = self.problem.model
         central = model.trajectory.within(_CENTRE, model.voxels.shape)
+        near, count = central.any(axis=1), int(central.sum()) * self.residual.shape[1]
         residual, samples = (
-            np.moveaxis(part, 1, 2)[central] for part in (self.residual, self.problem.samples)
+            energy(part[near] * central[near, None]) / count
+            for part in (self.residual, self.problem.samples)
         )
-        return energy(residual) / residual.size, energy(samples) / samples.size, samples.size
+        return residual, samples, count
 
     def pulled_back(self, samples: Complex) -> Real:
         """Re(J^H samples)."""
@@ -207,5 +209,5 @@ def typical_magnitude(values: Complex, team: Team = ALONE) -> float:
 
 def energy(samples: Complex) -> float:
     """The sum of squared magnitudes, added up in double precision."""
-    rows = samples.reshape(len(samples), -1)
-    return float(np.vecdot(rows, rows).real.sum(dtype=float))
+    rows = np.ascontiguousarray(samples).reshape(len(samples), -1).view(samples.real.dtype)
+    return float(np.vecdot(rows, rows).sum(dtype=float))

@@ -8,14 +8,10 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mrstat.errors import InputError
-from mrstat.physics.echoes import simulate_echoes
-from mrstat.physics.sequence import Sequence
 from mrstat.physics.table_cache import TableCache
-from mrstat.physics.tissue import Tissue
 from mrstat.stream.solving import Report, Task
 from mrstat.team import ALONE, Team
 
@@ -67,8 +63,6 @@ class Cluster:
             signal.signal(number, signal.SIG_IGN)
         tables = TableCache()
         with threadpool_limits(1), self._all_or_none():
-            # Numba takes a while to start, which is best spent while rank 0 reads the scan.
-            simulate_echoes(Sequence.of([1], tr=0.01, te=0), Tissue.of(1, 0.1), dtype=np.float32)
             while True:
                 kind, work, task = self._receive(0)
                 if kind == _STOP:
