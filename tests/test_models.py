@@ -12,13 +12,16 @@ from mrstat.encoding.exact import ExactModel
 from mrstat.encoding.fast import FastModel
 from mrstat.encoding.gridded import GriddedModel
 from mrstat.encoding.lane_fft import fft, fft_plan, positions
+from mrstat.encoding.nufft import SubspaceNufft
 from mrstat.encoding.segments import decay_series
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
+from mrstat.encoding.windows import local_bases, windows
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.table import TOLERANCE, SignalTable
 from mrstat.physics.tissue import LIMITS, Tissue
 from mrstat.physics.trains import sine_squared_lobes
+from mrstat.simulation.paths import spiral as long_spiral
 
 FREE = ("t1", "t2", "b1")
 SEQUENCE = Sequence.of(
@@ -188,6 +191,22 @@ def test_gridded_model_agrees_with_the_exact_one(table, case):
     assert relative(model.at(tissue, FREE).forward(weights), exact.forward(weights)) < 1e-2
     atoms = model.without_decay().at(tissue, FREE)
     assert relative(atoms.normal(weights), atoms.adjoint(atoms.forward(weights))) < 1e-2
+
+
+@pytest.mark.parametrize("phase", [0, 0.3], ids=["real", "complex"])
+def test_windows_take_fewer_transforms_and_add_little_error(phase):
+    rng, (paths, _) = np.random.default_rng(0), long_spiral(24, 480)
+    sequence = Sequence.of(sine_squared_lobes(60, 8), tr=8e-3, te=4e-3, ti=0.02)
+    table = SignalTable.build(sequence, {**LIMITS, "b0": (0, 0)}).truncated(1e-3)
+    basis = table.basis * np.exp(1j * phase * np.arange(480))[:, None]
+    trajectory = Trajectory(paths[..., 0], paths[..., 1], np.zeros((1, 1)))
+    whole, short = (SubspaceNufft(basis, trajectory, (24, 24), t) for t in (None, table.truncation))
+    images = table.coefficients(random_tissue(rng, 24 * 24))[:, 0].T.reshape(-1, 24, 24) + 0j
+    assert relative(short.forward(images), whole.forward(images)) < 1e-3
+    assert relative(short.normal(images), short.adjoint(short.forward(images))) < 5e-3
+    runs = windows(trajectory, (24, 24), whole_basis=False)
+    ranks = [len(mixing) for _, mixing in local_bases(basis, table.truncation, runs)]
+    assert np.mean(ranks) < table.rank / 2
 
 
 @given(st.integers(1, 300))

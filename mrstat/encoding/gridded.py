@@ -1,6 +1,6 @@
 """The fast model for radial, spiral and other trajectories off the Cartesian grid.
 
-`forward` and `adjoint` take one non-uniform FFT per basis function, decay term and coil. While
+`forward` and `adjoint` take a `SubspaceNufft` for each decay term and coil. While
 decay during the readout is slight, `normal` drops it and becomes a convolution.
 """
 
@@ -27,7 +27,10 @@ class GriddedModel(TabulatedModel):
     @property
     def transform(self) -> SubspaceNufft:
         if not self._shared:
-            self._shared.append(SubspaceNufft(self.table.basis, self.trajectory, self.voxels.shape))
+            table, shape = self.table, self.voxels.shape
+            self._shared.append(
+                SubspaceNufft(table.basis, self.trajectory, shape, table.truncation)
+            )
         return self._shared[0]
 
     def at(

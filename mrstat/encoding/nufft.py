@@ -3,58 +3,76 @@
 s[n, i] = sum_k U[n, k] sum_r image_k(r) exp(-2 pi i k[n, i] . r)
 """
 
-import threading
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.fft
 
 from mrstat.arrays import Complex, Real
 from mrstat.encoding.trajectory import Trajectory
-from mrstat.parallel import blocks, kernel, threaded_each, threaded_map
+from mrstat.encoding.windows import Window, local_bases, windows
+from mrstat.parallel import blocks, kernel, threaded_each
 
-_ACCURACY = 1e-3
 _TOEPLITZ_BYTES = 400e6
+_BATCH = 4  # windows whose kernels are in memory together
 
 
 class SubspaceNufft:
-    def __init__(self, basis: Complex, trajectory: Trajectory, shape: tuple[int, int]) -> None:
-        """`basis` is (readout, rank), and `shape` that of the images (phase, read)."""
-        self._basis = np.ascontiguousarray(basis.T if basis.imag.any() else basis.real.T)
-        self._trajectory, self._shape, self._samples = trajectory, shape, trajectory.shape
-        # The image grid makes k-space periodic.
-        self._points = [
-            (
-                (2 * np.pi * np.broadcast_to(k, trajectory.shape).ravel() / size + np.pi)
-                % (2 * np.pi)
-                - np.pi
-            ).astype(np.float32)
-            for k, size in zip((trajectory.ky, trajectory.kx), shape, strict=True)
-        ]
-        self._plans = threading.local()
+    def __init__(
+        self,
+        basis: Complex,
+        trajectory: Trajectory,
+        shape: tuple[int, int],
+        truncation: Real | None = None,
+    ) -> None:
+        """`basis` is (readout, rank), and `shape` that of the images (phase, read).
+
+        The table's `truncation` (rank,) allows a slight further error, for much speed.
+        """
+        basis = basis.astype(np.complex64)
+        self._basis = basis if basis.imag.any() else basis.real
+        self._trajectory, self._shape, self._truncation = trajectory, shape, truncation
+        self._windows = windows(trajectory, shape, truncation is None)
+        self._bases: dict[int, list[tuple[Window, Complex, Complex]]] = {}
+
+    def _local(self, rank: int) -> list[tuple[Window, Complex, Complex]]:
+        """Each window with its L and M, for the first `rank` basis functions."""
+        if rank not in self._bases:
+            truncation = None if self._truncation is None else self._truncation[:rank]
+            pairs = local_bases(self._basis[:, :rank], truncation, self._windows)
+            self._bases[rank] = [(w, *pair) for w, pair in zip(self._windows, pairs, strict=True)]
+        return self._bases[rank]
 
     def forward(self, images: Complex) -> Complex:
         """(readout, sample) from (rank, phase, read)."""
         images = np.ascontiguousarray(images, np.complex64)
+        total = np.zeros(self._trajectory.shape, np.complex64)
 
-        def values(image: Complex) -> Complex:
-            return np.asarray(self._plan(2, self._shape).execute(image)).reshape(self._samples)
+        def fill(local: tuple[Window, Complex, Complex]) -> None:
+            window, left, mixing = local
+            out, plan = total[window.readouts], window.plan(2, self._shape)
+            for image, weights in zip(_mixed(mixing, images), left.T, strict=True):
+                values = plan.execute(image).reshape(out.shape)
+                _add_weighted(values, weights.astype(np.complex64), out)
 
-        total = np.zeros(self._samples, np.complex64)
-        for part, weights in zip(threaded_map(values, images), self._basis, strict=False):
-            _add_weighted(part, weights.astype(np.complex64), total)
+        threaded_each(fill, self._local(len(images)))
         return total
 
     def adjoint(self, samples: Complex, rank: int | None = None) -> Complex:
         """(rank, phase, read) from (readout, sample), for the first `rank` images or all."""
-        samples = samples.astype(np.complex64, copy=False)
+        samples, parts = (
+            samples.astype(np.complex64, copy=False),
+            self._local(rank or self._basis.shape[1]),
+        )
 
-        def image(weights: Complex) -> Complex:
-            weighted = samples * weights.conj().astype(np.complex64)[:, None]
-            return np.asarray(self._plan(1, self._shape).execute(weighted.ravel()))
+        def images(local: tuple[Window, Complex, Complex]) -> list[Complex]:
+            window, left, _ = local
+            plan, own = window.plan(1, self._shape), samples[window.readouts]
+            return [plan.execute((own * weights[:, None]).ravel()) for weights in left.conj().T]
 
-        return np.stack(threaded_each(image, self._basis[:rank]))
+        mixing = np.concatenate([part[2] for part in parts])
+        found = [image for each in threaded_each(images, parts) for image in each]
+        return _mixed(mixing.conj().T, np.array(found))
 
     def normal(self, images: Complex) -> Complex:
         """`adjoint` after `forward`: a convolution, done by FFTs on a grid twice the size.
@@ -81,46 +99,59 @@ class SubspaceNufft:
     @cached_property
     def density(self) -> Real:
         """(phase, read) of samples in k-space, as the leading images see it."""
-        return self._trajectory.density(self._shape, np.sum(np.abs(self._basis[:3]) ** 2, axis=0))
+        return self._trajectory.density(
+            self._shape, np.sum(np.abs(self._basis[:, :3]) ** 2, axis=1)
+        )
 
     @cached_property
     def spectra(self) -> Complex:
         """(rank, rank, 2 phase, 2 read) of the convolution kernels."""
-        shape = 2 * self._shape[0], 2 * self._shape[1]
-        affordable = int(np.sqrt(_TOEPLITZ_BYTES / (self._basis.itemsize * np.prod(shape))))
-        rank, real = min(len(self._basis), max(affordable, 6)), np.isrealobj(self._basis)
-        spectra = np.empty((rank, rank, *shape), self._basis.dtype)
-
-        def fill(group: list[tuple[int, int]]) -> None:
-            """Real weights have a real spectrum, so two go through as one complex number."""
-            weights = np.array([1, 1j])[: len(group)] @ [
-                self._basis[k].conj() * self._basis[j] for k, j in group
-            ]
-            spread = self._plan(1, shape).execute(
-                np.repeat(weights.astype(np.complex64), self._samples[1])
-            )
-            spread[0] = spread[:, 0] = 0  # no voxels are that far apart, and it has no mirror image
-            spectrum = scipy.fft.fft2(scipy.fft.ifftshift(spread))
-            parts = (spectrum.real, spectrum.imag) if real else (spectrum,)
-            for (k, j), part in zip(group, parts, strict=False):
-                spectra[k, j], spectra[j, k] = part, part.conj()
-
-        pairs = [(k, j) for k in range(rank) for j in range(k + 1)]
-        threaded_each(fill, [pairs[part] for part in blocks(len(pairs), 2 if real else 1)])
+        shape, dtype = (2 * self._shape[0], 2 * self._shape[1]), self._basis.dtype
+        affordable = int(np.sqrt(_TOEPLITZ_BYTES / (dtype.itemsize * np.prod(shape))))
+        rank = min(self._basis.shape[1], max(affordable, 6))
+        spectra, parts = np.zeros((rank, rank, *shape), dtype), self._local(rank)
+        for batch in blocks(len(parts), _BATCH):
+            found = threaded_each(lambda part: _spectra(part[0], part[1], shape), parts[batch])
+            pairs = np.concatenate([np.kron(mixing.conj(), mixing) for *_, mixing in parts[batch]])
+            _add_products(pairs.T.reshape(rank, rank, -1), np.concatenate(found), spectra)
         return spectra
 
-    def _plan(self, kind: int, shape: tuple[int, int]) -> Any:
-        """Each thread has its own."""
-        import finufft
 
-        plans: dict[Any, Any] = vars(self._plans)
-        if (kind, shape) not in plans:
-            sign = 1 if kind == 1 else -1
-            # A readout's samples already lie side by side, so sorting them only costs time.
-            options = {"dtype": "complex64", "nthreads": 1, "upsampfac": 2.0, "spread_sort": 0}
-            plans[kind, shape] = finufft.Plan(kind, shape, eps=_ACCURACY, isign=sign, **options)
-            plans[kind, shape].setpts(*self._points)
-        return plans[kind, shape]
+def _spectra(window: Window, basis: Complex, shape: tuple[int, int]) -> Complex:
+    """(rank^2, *shape) for one window and its `basis` (readout, rank)."""
+    rank, real, plan = basis.shape[1], np.isrealobj(basis), window.new_plan(1, shape)
+    spectra = np.empty((rank, rank, *shape), basis.dtype)
+    pairs = [(k, j) for k in range(rank) for j in range(k + 1)]
+    # Real weights have a real spectrum, so two go through as one complex number.
+    for group in (pairs[part] for part in blocks(len(pairs), 2 if real else 1)):
+        weights = np.array([1, 1j])[: len(group)] @ [
+            basis[:, k].conj() * basis[:, j] for k, j in group
+        ]
+        spread = plan.execute(
+            np.repeat(weights.astype(np.complex64), window.points[0].size // len(basis))
+        )
+        spread[0] = spread[:, 0] = 0  # no voxels are that far apart, and it has no mirror image
+        spectrum = scipy.fft.fft2(scipy.fft.ifftshift(spread))
+        for (k, j), part in zip(
+            group, (spectrum.real, spectrum.imag) if real else [spectrum], strict=False
+        ):
+            spectra[k, j], spectra[j, k] = part, part.conj()
+    return spectra.reshape(-1, *shape)
+
+
+def _add_products(factors: Complex, images: Complex, out: Complex) -> None:
+    """`out` (k, j, y, x) += `factors` (k, j, i) times `images` (i, y, x)."""
+
+    def add(k: int) -> None:
+        out[k] += np.tensordot(factors[k], images, 1)
+
+    threaded_each(add, range(len(out)))
+
+
+def _mixed(mixing: Complex, images: Complex) -> Complex:
+    """(a, phase, read) from `mixing` (a, b) and complex64 `images` (b, phase, read)."""
+    values = images.view(mixing.dtype)  # a real mixing takes a quarter of the work
+    return np.tensordot(mixing, values, 1).view(np.complex64)
 
 
 @kernel
