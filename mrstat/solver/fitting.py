@@ -196,8 +196,8 @@ class _Schedule:
         return solution.point
 
     def take_up(self, start: Fit) -> Fit:
-        """One iteration from a point that is already close, with no need for a strong prior."""
-        self._level, self._misfit = 0, start.misfit
+        """One iteration from a point that is already close."""
+        self._misfit = start.misfit
         return self.run(start, 1, self._effort.tolerance)
 
     def _reported(self, point: Fit) -> None:
