@@ -86,7 +86,7 @@ class Paper:
         figure.savefig(self._page.parent / "images" / f"{name}.png", dpi=80)
 
     def accuracy(self) -> None:
-        rows, times, shown = [], [], {}
+        rows, times, shown = [], {}, {}
         for path in ("cartesian", "radial", "spiral"):
             scan, truth = self._simulate(trajectory=path)
             runs = {
@@ -97,7 +97,11 @@ class Paper:
                 runs["paper"] = mrstat.reconstruct(
                     scan, **PAPER, settings=ON_FAST | {"fit.iterations": 40}
                 )
-            times.append(runs["default"].record["seconds"]["total"])
+                brief = {"fingerprint.iterations": 3}
+                stopped = percentage_errors(
+                    mrstat.reconstruct(scan, pipeline="mrf", settings=brief).maps[0], truth
+                )
+            times[path] = [_best_seconds(scan, b1) for b1 in ("nominal", "fit")]
             for pipeline, run in runs.items():
                 shown[f"{pipeline}, {path}"] = run.maps[0]
                 known = PUBLISHED.get({"paper": "MR-STAT", "mrf": path}.get(pipeline, ""))
@@ -108,16 +112,27 @@ class Paper:
                         for i, value in enumerate(ours)
                     ]
                     rows.append([f"`{pipeline}`", path, name.upper(), *cells])
-        took = (
-            f"`default` took {times[0]:.1f} s on Cartesian data, {times[1] / times[0]:.1f} times "
-            f"that on radial and {times[2] / times[0]:.1f} times on spiral data ({hardware()})."
-        )
         fill_in(
             self._page,
             "accuracy",
             table(["Pipeline", "Data", "Map", "NRMSE", "MAPE, %", "HFEN"], sorted(rows))
-            + "\n\n"
-            + took,
+            + f"\n\nAfter 3 LSQR iterations instead of 40, Cartesian `mrf` has a MAPE of "
+            f"{stopped['t1']:.0f} % in T1 and {stopped['t2']:.0f} % in T2.",
+        )
+        took = [
+            [
+                path,
+                *(
+                    f"{s:.1f} s ({s / base:.1f}x)"
+                    for s, base in zip(own, times["cartesian"], strict=True)
+                ),
+            ]
+            for path, own in times.items()
+        ]
+        fill_in(
+            self._page,
+            "times",
+            f"On {hardware()}:\n\n" + table(["Data", "Nominal B1", "Fitted B1"], took),
         )
         self._gallery({"truth": truth} | dict(sorted(shown.items())), "accuracy")
 
@@ -272,6 +287,10 @@ class Paper:
             "memory",
             table(["Image", "M, GB", "J, GB", "H, GB", "`default`, whole process, GB"], rows),
         )
+
+
+def _best_seconds(scan: Scan, b1: str) -> float:
+    return min(mrstat.reconstruct(scan, b1=b1).record["seconds"]["total"] for _ in range(3))
 
 
 def _reference_fits(

@@ -38,7 +38,7 @@ class Window:
         import finufft
 
         # A readout's samples already lie side by side, so sorting them only costs time.
-        options = {"dtype": "complex64", "nthreads": 1, "upsampfac": 2.0, "spread_sort": 0}
+        options = {"dtype": "complex64", "nthreads": 1, "upsampfac": 1.25, "spread_sort": 0}
         plan = finufft.Plan(kind, shape, eps=_ACCURACY, isign=1 if kind == 1 else -1, **options)
         plan.setpts(*self.points)
         return plan

@@ -66,7 +66,9 @@ def survey(
     if trajectory.is_cartesian:
         images, resolution = _coefficient_images(table.basis, entries, trajectory, samples, shape)
     else:
-        images, resolution = _gridded_images(table.basis, trajectory, samples, shape)
+        images, resolution = _gridded_images(
+            table.leading(_GRIDDED_RANK), trajectory, samples, shape
+        )
     seen = entries[:, : len(resolution)] @ resolution.T
     sizes = np.linalg.norm(seen, axis=1)
     best = best_match(images.reshape(-1, *images.shape[2:]), seen / sizes[:, None])
@@ -125,16 +127,16 @@ def _hann(k: Integer | int, reach: int) -> Real:
 
 
 def _gridded_images(
-    basis: Complex, trajectory: Trajectory, samples: Complex, shape: tuple[int, int]
+    table: SignalTable, trajectory: Trajectory, samples: Complex, shape: tuple[int, int]
 ) -> tuple[Complex, Complex]:
     """As `_coefficient_images`, for readouts that all cross the centre of k-space."""
-    small, basis = (min(shape[0], _SIZE), min(shape[1], _SIZE)), basis[:, :_GRIDDED_RANK]
+    small, basis = (min(shape[0], _SIZE), min(shape[1], _SIZE)), table.basis
     radius = np.broadcast_to(
         np.hypot(trajectory.ky / small[0], trajectory.kx / small[1]), trajectory.shape
     )
     near = radius.min(axis=0) < 0.5
     kx, ky = (np.broadcast_to(k, trajectory.shape)[:, near] for k in (trajectory.kx, trajectory.ky))
-    transform = SubspaceNufft(basis, Trajectory(kx, ky, np.zeros((1, 1))), small)
+    transform = SubspaceNufft(basis, Trajectory(kx, ky, np.zeros((1, 1))), small, table.truncation)
     radius = radius[:, near]
     windowed = samples[..., near] * np.cos(np.pi * np.minimum(radius, 0.5))[:, None] ** 2
     even = np.sqrt(radius + 0.25 / _SIZE) * (radius < 0.5)
