@@ -17,17 +17,16 @@ from mrstat.physics.sequence import MAX_PULSES
 from mrstat.stream.assembly import assemble
 from mrstat.stream.gadget import Gadget, Run, require
 from mrstat.stream.messages import KSpace, Protocol, Readout
-from mrstat.stream.preview import Preview, tentatively
+from mrstat.stream.preview import Preview, preview_length, tentatively
 from mrstat.stream.summary import slice_record
 
 _ALIKE = 0.25  # relative difference in signal size between repeats of one train
-_LEAST_LEAD = 2.5  # s of scanning still to come; with less, a preview saves too little
 
 
 @dataclass(frozen=True)
 class Accumulate(Gadget):
     preview: int = 0
-    """K-spaces of a Cartesian slice after which later gadgets may start on it. 0: never."""
+    """The fewest whole k-spaces on which later gadgets may start a Cartesian slice. 0: never."""
 
     consumes = (Protocol, Readout)
     produces = (Protocol, KSpace)
@@ -60,7 +59,7 @@ class _Finished:
 class _Slices:
     def __init__(self, protocol: Protocol, preview: int, run: Run) -> None:
         self._protocol, self._run = protocol, run
-        self._preview_readouts = preview * protocol.layout.matrix[0]
+        self._preview_readouts = preview_length(protocol, preview) if preview else 0
         self.lines: list[Readout] = []
         self._pulses = self._sweep_length = 0
         self._finished: dict[int, _Finished] = {}
@@ -90,10 +89,7 @@ class _Slices:
 
     def _preview(self) -> KSpace | None:
         lines, protocol = self.lines, self._protocol
-        if (
-            lines[0].path is not None
-            or protocol.train.expected.tr[self._pulses :].sum() < _LEAST_LEAD
-        ):
+        if lines[0].path is not None:
             return None
         repeat = self._next_repeat(lines[0].placement.slice)
         return tentatively(lambda run: assemble(protocol, lines, repeat, run.warn), self._run)

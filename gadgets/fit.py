@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 from mrstat.formats.field_map import FieldMap
 from mrstat.formats.maps import Maps
+from mrstat.physics.sequence import Sequence
 from mrstat.physics.tissue import RELAXATION, Parameter
 from mrstat.solver.fitting import Effort
 from mrstat.solver.identifiability import determines
@@ -54,13 +56,14 @@ class Fit(Gadget):
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         # Offline, slices wait until there is one for each rank. Inline none may wait.
         batch, waiting = run.cluster.size if run.needs_files else 1, []
-        memory = Memory[Estimate, HeadStart]()
+        memory, train = Memory[Estimate, HeadStart](), None
         for message in messages:
             if isinstance(message, Protocol):
                 self._prepare(message, run)
+                train = message.train.expected
             match message:
-                case Preview(Estimate() as early):
-                    memory.make(early, self._head_start, run)
+                case Preview(Estimate() as early) if train:
+                    memory.make(early, partial(self._head_start, train), run)
                 case Estimate():
                     waiting.append(self._task(message, run).after(memory.take(message)))
                     if len(waiting) == batch:
@@ -69,11 +72,12 @@ class Fit(Gadget):
                     yield message
         yield from self._solve(waiting, run)
 
-    def _head_start(self, estimate: Estimate, run: Run) -> HeadStart | None:
-        """The other methods are for comparison, and keep their own course."""
+    def _head_start(self, train: Sequence, estimate: Estimate, run: Run) -> HeadStart | None:
+        """The other methods are for comparison, and run all their iterations on the whole slice."""
         if not (self.model == "fast" and self.solver == "gauss-newton" and self.precondition):
             return None
         task = self._task(estimate, run)
+        run.tables.prepare(train, task.ranges)  # so that it serves the whole slice too
         return run.cluster.share(head_start, [task], run.tables, lambda _done: None)[0]
 
     def _prepare(self, protocol: Protocol, run: Run) -> None:

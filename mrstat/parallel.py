@@ -9,7 +9,7 @@ import functools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import ParamSpec, TypeVar, cast
 
 import numba
@@ -97,9 +97,9 @@ def threaded_each(function: Callable[[Item], Result], items: Iterable[Item]) -> 
         work()
     finally:
         waiting.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
+        started = wait([helper for helper in helpers if not helper.cancel()]).done
+    for helper in started:
+        helper.result()
     return [results[at] for at in range(len(results))]
 
 

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mrstat import Pulse, Sequence, simd
+from mrstat.encoding.decay import decay_series
 from mrstat.encoding.exact import ExactModel
 from mrstat.encoding.fast import FastModel
 from mrstat.encoding.gridded import GriddedModel
 from mrstat.encoding.lane_fft import fft, fft_plan, positions
 from mrstat.encoding.nufft import SubspaceNufft
-from mrstat.encoding.segments import decay_series
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.encoding.windows import local_bases, windows

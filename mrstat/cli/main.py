@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         with logging_to_console(arguments.quiet):
             importlib.import_module(f"mrstat.cli.{arguments.command}").run(arguments)
-        sys.stdout.flush()
+        print(end="", flush=True)  # so that a closed pipe is noticed here
     except InputError as error:
         return _fail(2, f"error: {error}")
     except KeyboardInterrupt:

@@ -1,6 +1,6 @@
 """The fast model for Cartesian data: the exact model's sum by FFTs, in O(N log N).
 
-The table and the time segments are each held to a tolerance. No image is ever made from
+The table and the decay series are each held to a tolerance. No image is ever made from
 undersampled data.
 
 Without decay during the readout, the FFT along it cancels in A^H A and columns decouple. `normal`

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mrstat.arrays import Complex, Integer, Real
+from mrstat.encoding.decay import Term
 from mrstat.encoding.nufft import SubspaceNufft
-from mrstat.encoding.segments import Term
 from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
 from mrstat.parallel import kernel
 from mrstat.physics.tissue import Parameter, Tissue

@@ -10,8 +10,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mrstat.arrays import Complex, Real
+from mrstat.encoding.decay import decay_series
 from mrstat.encoding.model import with_mixture
-from mrstat.encoding.segments import decay_series
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.physics.table import SignalTable

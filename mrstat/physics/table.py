@@ -78,7 +78,7 @@ class SignalTable:
 
     def rank_for(self, tolerance: float) -> int:
         """The fewest basis functions that keep the relative error within `tolerance`, or all."""
-        return min(1 + int(np.sum(self.truncation > tolerance)), self.rank)
+        return _rank_for(self.truncation, tolerance, step=1)
 
     def truncated(self, tolerance: float) -> Self:
         """The table with as few basis functions as keep the relative error within `tolerance`."""
@@ -102,9 +102,9 @@ class SignalTable:
         return self.spline.evaluate(tissue.coordinates, tuple(map(PARAMETERS.index, free)))
 
 
-def _rank_for(truncation: Real, tolerance: float) -> int:
+def _rank_for(truncation: Real, tolerance: float, step: int = _RANK_STEP) -> int:
     needed = 1 + int(np.sum(truncation > tolerance))
-    return min(-(-needed // _RANK_STEP) * _RANK_STEP, truncation.size)
+    return min(-(-needed // step) * step, truncation.size)
 
 
 def _weights(tissue: Tissue) -> Real:

@@ -42,7 +42,7 @@ _SAME_MAPS = 2e-3  # mean change of log T1 or log T2
 class Stage(Enum):
     WHOLE = auto()
     PREVIEW = auto()
-    """Ends once the coarse misfit is gone and the coils have settled."""
+    """Ends once the coarse misfit is gone and the coils have settled, though B1 may still move."""
     REST = auto()
     """Starts from the end of a preview."""
 

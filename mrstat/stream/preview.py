@@ -7,14 +7,17 @@ replay gives the same maps as the scanner got.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from mrstat.errors import InputError
 from mrstat.stream.gadget import Run
-from mrstat.stream.messages import Estimate, KSpace
+from mrstat.stream.messages import Estimate, KSpace, Protocol
+
+_LEAST_LEAD = 2.5  # s of scanning still to come; with less, a preview saves too little
+_LEAST_SHARE = 0.75  # of the sum of squared flip angles
 
 Content = TypeVar("Content", KSpace, Estimate)
 Result = TypeVar("Result")
@@ -25,6 +28,20 @@ class Preview:
     """Wrapped, so that a gadget that does not know previews passes them on."""
 
     content: KSpace | Estimate
+
+
+def preview_length(protocol: Protocol, least: int) -> int:
+    """Readouts in `least` or more whole k-spaces, or 0 if a preview would come too late.
+
+    Compression, mask and coils are kept from it, so it must hold most of what the scan can tell.
+    """
+    sequence, lines = protocol.train.expected, protocol.layout.matrix[0]
+    pulses = np.flatnonzero(sequence.sampled)
+    power = np.cumsum(sequence.flip[pulses] ** 2)
+    for count in range(least * lines, pulses.size, lines):
+        if power[count - 1] >= _LEAST_SHARE * power[-1]:
+            return count if sequence.tr[pulses[count] :].sum() >= _LEAST_LEAD else 0
+    return 0
 
 
 def tentatively(work: Callable[[Run], Result], run: Run) -> Result | None:
@@ -68,8 +85,8 @@ def _continues(whole: KSpace | Estimate, early: KSpace | Estimate) -> bool:
     assert isinstance(whole, KSpace) and isinstance(early, KSpace)
     count = len(early.samples)
     return bool(
-        (whole.slice, whole.repeat) == (early.slice, early.repeat)
-        and whole.geometry.shape == early.geometry.shape
+        (whole.slice, whole.repeat, whole.noise) == (early.slice, early.repeat, early.noise)
+        and all(map(np.array_equal, astuple(whole.geometry), astuple(early.geometry)))
         and whole.sequence.starts_with(early.sequence)
         and np.isin(whole.trajectory.ky, early.trajectory.ky).all()  # else it saw a blurred slice
         and all(

@@ -33,16 +33,23 @@ Report = Callable[[int], None]
 
 
 @dataclass(frozen=True, eq=False)
+class Head:
+    """What every rank needs to know of the fit of a preview."""
+
+    b1_coefficients: Real
+    record: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
 class HeadStart:
     """How far the fit came on a preview. Arrays are for all voxels, as in `Estimate`."""
 
     density: Complex
     tissue: Tissue
     sensitivities: Complex
-    b1_coefficients: Real
     question: object
     """As `Task.question`."""
-    record: dict[str, float]
+    head: Head
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,10 +69,7 @@ class Task:
     prior: float
     uncertainty: bool
     effort: fitting.Effort
-    b1_coefficients: Real | None = None
-    """Of the smooth field, after a head start. None without one."""
-    preview: dict[str, float] | None = None
-    """For run.json."""
+    head: Head | None = None
 
     @property
     def question(self) -> object:
@@ -81,9 +85,7 @@ class Task:
             tissue=start.tissue,
             sensitivities=start.sensitivities,
         )
-        return replace(
-            self, estimate=estimate, b1_coefficients=start.b1_coefficients, preview=start.record
-        )
+        return replace(self, estimate=estimate, head=start.head)
 
     def shared_out(self, ranks: int) -> list["Task"]:
         """Runs of whole columns with about equal numbers of voxels: `ranks` of them, or fewer."""
@@ -114,22 +116,22 @@ class Solved:
 def head_start(task: Task, team: Team, tables: TableCache, report: Report) -> HeadStart:
     outcome, scale, _ = _fitted(task, team, tables, report, fitting.Stage.PREVIEW)
     point, transmit = outcome.point, outcome.transmit
+    record = {
+        "readouts": len(point.residual),
+        "iterations": len(outcome.history),
+        "seconds": round(outcome.seconds, 4),
+    }
     return HeadStart(
         team.joined(point.density * scale),
         Tissue(team.joined(point.tissue.coordinates.T).T.copy()),
         team.joined(point.problem.model.sensitivities),
-        transmit.coefficients if transmit else np.zeros(0),
         task.question,
-        {
-            "readouts": len(point.residual),
-            "iterations": len(outcome.history),
-            "seconds": round(outcome.seconds, 4),
-        },
+        Head(transmit.coefficients if transmit else np.zeros(0), record),
     )
 
 
 def solve(task: Task, team: Team, tables: TableCache, report: Report) -> Solved:
-    stage = fitting.Stage.REST if task.preview else fitting.Stage.WHOLE
+    stage = fitting.Stage.REST if task.head else fitting.Stage.WHOLE
     outcome, scale, models = _fitted(task, team, tables, report, stage)
     point, noise, warnings = outcome.point, outcome.noise, list[str]()
     visible, deviations = visible_voxels(point, noise), None
@@ -141,8 +143,8 @@ def solve(task: Task, team: Team, tables: TableCache, report: Report) -> Solved:
         check_short_t1(
             point, visible, time_to_centre(kspace.sequence, kspace.trajectory), warnings.append
         )
-    if task.preview:
-        record["preview"] = task.preview
+    if task.head:
+        record["preview"] = task.head.record
     if models:
         record["table"] = {"rank": models.table.rank, "error": models.table.error}
         if models.table.error > _POOR_TABLE:
@@ -177,8 +179,8 @@ def _fitted(
     if task.b1_order:
         slopes = valley_slopes(kspace.sequence, task.per_voxel)
         transmit = Transmit.nominal(estimate.voxels, task.b1_order, slopes)
-        if models and task.b1_coefficients is not None:
-            transmit = replace(transmit, coefficients=task.b1_coefficients)
+        if models and task.head:
+            transmit = replace(transmit, coefficients=task.head.b1_coefficients)
             model = models.following(model, estimate.tissue)
     unknowns = Unknowns(estimate.tissue, task.per_voxel, b0_range=task.ranges["b0"])
     outcome = fitting.fit(
