@@ -49,7 +49,8 @@ def same_on(ranks, scan, folder, *options):
     ],
 )
 def test_columns_are_shared_out(tmp_path, ranks, trajectory, options):
-    mrstat.simulate(size=24, coils=4, trajectory=trajectory)[0].save(tmp_path / "scan.h5")
+    size = 24 if options else 64  # in a tiny brain, rounding decides which steps are rejected
+    mrstat.simulate(size=size, coils=4, trajectory=trajectory)[0].save(tmp_path / "scan.h5")
     assert (
         same_on(ranks, tmp_path / "scan.h5", tmp_path, *options.split())[0]["fit"]["ranks"] == ranks
     )
@@ -76,11 +77,15 @@ def test_bad_input_ends_all_ranks_with_one_message(tmp_path):
     assert done.returncode == 2 and done.stderr.count("error") == 1
 
 
-@pytest.mark.parametrize("failing", ["{1}", "{0, 1}"])
-def test_a_fault_on_any_rank_ends_all_with_one_message(tubes_file, tmp_path, failing):
+@pytest.mark.parametrize(
+    ("failing", "step"),
+    [("{1}", "exchange"), ("{0, 1}", "exchange"), ("{1}", "add")],
+    ids=["one", "both", "in the warm-up"],
+)
+def test_a_fault_on_any_rank_ends_all_with_one_message(tubes_file, tmp_path, failing, step):
     program = (
-        "import os, sys; from mrstat.solver import fitting; from mrstat.cli.main import main\n"
-        f"if int(os.environ['PMI_RANK']) in {failing}: fitting._smoothed = lambda *_: 1 / 0\n"
+        "import os, sys; from mrstat.team import Team; from mrstat.cli.main import main\n"
+        f"if int(os.environ['PMI_RANK']) in {failing}: Team.{step} = lambda *_: 1 / 0\n"
         "sys.exit(main())"
     )
     done = launch(2, "recon", tubes_file, "-o", tmp_path / "out", program=("-c", program))

@@ -11,8 +11,7 @@ from mrstat.warm import rehearse
 def run(arguments: Namespace) -> None:
     cluster = Cluster.join()
     if cluster.rank:
-        rehearse()  # while rank 0 reads the scan
-        cluster.follow()
+        cluster.follow(rehearse)  # which loads the kernels while rank 0 reads the scan
         return
     with cluster.leading(), ProgressDisplay() as progress:
         result = reconstruct(

@@ -19,8 +19,7 @@ from mrstat.warm import warm_up
 def run(arguments: Namespace) -> None:
     cluster = Cluster.join()
     if cluster.rank:
-        warm_up()
-        cluster.follow()
+        cluster.follow(warm_up)
     else:
         with cluster.leading():
             _serve(arguments, cluster)

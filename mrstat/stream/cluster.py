@@ -57,12 +57,13 @@ class Cluster:
         finally:
             self._order(_STOP, None, [])
 
-    def follow(self) -> None:
+    def follow(self, warm_up: Callable[[], None]) -> None:
         """On the other ranks. Signals are for rank 0, which finishes its scan and then stops us."""
         for number in (signal.SIGTERM, signal.SIGINT):
             signal.signal(number, signal.SIG_IGN)
         tables = TableCache()
         with threadpool_limits(1), self._all_or_none():
+            warm_up()
             while True:
                 kind, work, task = self._receive(0)
                 if kind == _STOP:
