@@ -6,6 +6,7 @@ import peers
 import pypulseq as pp
 import pytest
 from helpers import copied, relative, renumbered, run, save, with_flips
+from scipy.spatial.transform import Rotation
 
 import mrstat
 from mrstat import InputError
@@ -53,7 +54,7 @@ def test_written_file_reads_back_as_designed(played):
     assert spoiled or sequence.te == pytest.approx(0.006, abs=1e-5)
     assert np.cos(np.diff(sequence.phase[1:24])) == pytest.approx(1 if spoiled else -1)
     assert [(event.lead, event.factor) for event in sequence.preparations] == [
-        (pytest.approx(0.02, abs=1e-5), -1)
+        (pytest.approx(0.02, abs=1e-5), pytest.approx(-0.996, abs=1e-3))
     ]
     assert plan.layout.field_of_view == pytest.approx((0.224, 0.448), rel=1e-4)
     assert (plan.layout.thickness, plan.layout.matrix, plan.noise_lines) == (0.005, (24, 48), 32)
@@ -63,6 +64,26 @@ def test_written_file_reads_back_as_designed(played):
     other = pp.Sequence()
     other.read(str(played[0]))
     assert other.check_timing()[0] and played[0].with_suffix(".png").stat().st_size > 5000
+
+
+def test_spins_relax_during_the_adiabatic_inversion(played):
+    """Against the Bloch equations, stepped through the file's own waveform."""
+    written = pp.Sequence()
+    written.read(str(played[0]))
+    rf = next(b.rf for b in map(written.get_block, written.block_events) if b.rf is not None)
+    t1, t2 = np.array([0.3, 0.8, 3]), np.array([0.03, 0.06, 1])
+    m, step = np.tile([0.0, 0, 1], (3, 1)), rf.t[1] - rf.t[0]
+    for turn in 2 * np.pi * step * rf.signal:
+        m = Rotation.from_rotvec([turn.real, turn.imag, 0]).apply(m)
+        m = (m - [0, 0, 1]) * np.exp(-step / np.c_[t2, t2, t1]) + [0, 0, 1]
+    expected = 1 + (m[:, 2] - 1) * np.exp(-(0.02 - rf.shape_dur / 2) / t1)
+    probe = mrstat.Sequence.of([np.pi / 2], tr=0.01, te=0)
+    probe = replace(probe, preparations=read(played[0]).sequence.preparations)
+    echoes = simulate_echoes(probe, Tissue.of(t1, t2), ("t1", "t2"))[..., 0]
+    np.testing.assert_allclose(echoes[:, 0], expected, atol=2e-3)
+    for row, (a, b) in enumerate(np.exp(1e-6 * np.eye(2)), 1):
+        moved = simulate_echoes(probe, Tissue.of(a * t1, b * t2))[:, 0, 0]
+        np.testing.assert_allclose(echoes[:, row], (moved - echoes[:, 0]) / 1e-6, rtol=1e-4)
 
 
 @pytest.mark.parametrize("form", ["plain", "no labels", "no noise", "lost lines"])

@@ -57,7 +57,7 @@ def _sequence(sequence: dict[str, Any]) -> dict[str, str]:
     if duration := sequence["rf_duration_ms"]:
         pulse += f", {duration:g} ms, time-bandwidth product {sequence['rf_time_bandwidth']:.3g}"
     events = [
-        f"Mz x {event['factor']:g}, {event['lead_ms']:g} ms "
+        f"Mz x {event['factor']:.3g}, {event['lead_ms']:g} ms "
         f"before pulse {event['before_pulse'] + 1}"
         for event in sequence["preparations"]
     ]

@@ -175,4 +175,5 @@ def _plays_alike(one: Sequence, other: Sequence) -> bool:
         np.allclose(turns, 1)
         and (one.pulse.shape, one.pulse.centre) == (other.pulse.shape, other.pulse.centre)
         and [event.before_pulse for event in other.preparations] in ([], [0])
+        and not any(event.transverse for event in other.preparations)
     )

@@ -124,12 +124,12 @@ class Simulator:
 
 
 def _intervals(sequence: Sequence) -> Real:
-    """(pulse, 4) the free evolution before each pulse, as `free_evolution` takes it."""
+    """(pulse, 5) the free evolution before each pulse, as `free_evolution` takes it."""
     first, last = sequence.pulse.times[[0, -1]]
-    intervals = np.tile([0.0, 0.0, 1.0, 1.0], (len(sequence), 1))
+    intervals = np.tile([0.0, 0.0, 1.0, 0.0, 1.0], (len(sequence), 1))
     intervals[1:, 0] = sequence.tr[:-1] - (last - first)
     for event in sequence.preparations:
         lead = event.lead + first
         time = intervals[event.before_pulse, 0] if event.before_pulse else lead
-        intervals[event.before_pulse] = time, lead, event.factor, 0.0
+        intervals[event.before_pulse] = time, lead, event.factor, event.transverse, 0.0
     return intervals

@@ -81,7 +81,7 @@ def pulse_maps(
     The four columns are those of A, and b. `tissue` must fill whole groups.
     """
     step = pulse.duration / pulse.envelope.size
-    evolution = free_evolution(tissue, free, np.array([[0, 0, 1, 1], [step, 0, 1, 1.0]]))
+    evolution = free_evolution(tissue, free, np.array([[0, 0, 1, 0, 1], [step, 0, 1, 0, 1.0]]))
     angle = nodes.angles[..., None, None] * np.abs(pulse.envelope)[:, None] * tissue.values("b1")
     rotations = np.stack([angle, np.cos(angle), np.sin(angle)], axis=3)
     # The frame follows the RF axis, which the slice gradient turns as seen by each sub-slice.

@@ -76,6 +76,8 @@ class Preparation:
     """s from the event to the centre of that pulse."""
     factor: float = -1.0
     """-1 is an ideal inversion, 0 a saturation, 1 a spoiler gradient."""
+    transverse: float = 0.0
+    """s that an inversion's real pulse keeps the spins transverse, where T2 acts in place of T1."""
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,12 @@ def _sequence_record(sequence: Sequence) -> dict[str, Any]:
         "rf_duration_ms": round(pulse.duration * 1e3, 6),
         "rf_time_bandwidth": round(pulse.time_bandwidth, 6),
         "preparations": [
-            {"before_pulse": p.before_pulse, "lead_ms": round(p.lead * 1e3, 6), "factor": p.factor}
+            {
+                "before_pulse": p.before_pulse,
+                "lead_ms": round(p.lead * 1e3, 6),
+                "factor": p.factor,
+                "transverse_ms": round(p.transverse * 1e3, 6),
+            }
             for p in sequence.preparations
         ],
         "flip_deg": _rounded(np.degrees(sequence.flip)),

@@ -4,6 +4,8 @@ Pulseq's phases advance with frequency as exp(+i w t), and the signal model's sp
 so every phase changes sign on the way in.
 """
 
+import math
+
 import numpy as np
 
 from mrstat.arrays import Complex
@@ -76,9 +78,21 @@ def preparation_factor(timeline: Timeline, pulse: RadioPulse, warn: Warn) -> flo
     aligned = pulse.area * np.conj(pulse.area[np.abs(pulse.area).argmax()])
     swept = np.abs(aligned.imag).max() > 0.05 * np.abs(aligned).max()
     if swept and pulse.use in ("inversion", "undefined", "preparation"):  # adiabatic
-        return -1.0
+        return stepped_through(pulse)[0]
     if swept:
         raise InputError(
             "A phase-modulated pulse that does not invert is outside the signal model. Remove it."
         )
     return float(np.cos(flip_angle(pulse)))
+
+
+def stepped_through(pulse: RadioPulse) -> tuple[float, float]:
+    """What is left of Mz = 1, and the integral of Mx^2 + My^2 in s. On resonance, at nominal B1."""
+    across, along, total = 0j, 1.0, 0.0
+    for area in pulse.area.astype(complex).tolist():
+        angle, axis = 2 * math.pi * abs(area), area / abs(area) if area else 1
+        own, cosine, sine = across / axis, math.cos(angle), math.sin(angle)
+        across = complex(own.real, own.imag * cosine + along * sine) * axis
+        along = along * cosine - own.imag * sine
+        total += 1 - along**2
+    return along, total * pulse.duration / pulse.area.size

@@ -11,10 +11,11 @@ import numpy as np
 from mrstat.arrays import Real
 from mrstat.errors import InputError, Warn
 from mrstat.formats.pulseq.events import RadioPulse, Timeline, Window
-from mrstat.formats.pulseq.radio import flip_angle, preparation_factor, rf_phase
+from mrstat.formats.pulseq.radio import flip_angle, preparation_factor, rf_phase, stepped_through
 from mrstat.physics.sequence import Preparation, Pulse, Sequence, Spoiler
 
 _EVEN = 0.05  # cycles across the field of view by which moments may differ
+_INVERTS = -0.9  # of Mz
 _DEPHASED = 0.9  # cycles across a voxel
 
 
@@ -96,9 +97,12 @@ def _preparation(
     pulse, factor = acting[-1]
     moment = np.diff(timeline.moment([pulse.centre, repetition.pulse.centre]), axis=0)
     crushed = np.abs(moment * voxel).max() > _DEPHASED
-    if len(acting) > 1 or not (crushed or abs(factor) > 0.999):
+    if len(acting) > 1 or not (crushed or not -0.99 < factor < 0.999):
         raise InputError(
             f"The preparation before pulse {number + 1} is outside the signal model, which has no "
             "spin echo or T2 preparation. Use one inversion or saturation, and then a spoiler."
         )
-    return Preparation(number, round(repetition.pulse.centre - pulse.centre, 9), factor)
+    lead = round(repetition.pulse.centre - pulse.centre, 9)
+    return Preparation(
+        number, lead, factor, stepped_through(pulse)[1] if factor < _INVERTS else 0.0
+    )
