@@ -10,11 +10,13 @@ from helpers import load
 
 import mrstat
 from mrstat import InputError, Sequence
-from mrstat.physics.trains import sine_squared_lobes
-from mrstat.plugin import Estimate, Gadget, KSpace, Maps, Run
+from mrstat.formats.layout import Layout
+from mrstat.formats.train import Train
+from mrstat.plugin import Estimate, Gadget, KSpace, Maps, Protocol, Run
 from mrstat.simulation.accuracy import percentage_errors
 from mrstat.solver import fitting
 from mrstat.stream.pipeline import Pipeline
+from mrstat.stream.preview import preview_length
 from mrstat.stream.runner import run_pipeline
 
 WITHOUT = {"accumulate.preview": 0}
@@ -66,6 +68,11 @@ def plugged(kind, change):
     ("before", "kind", "change"),
     [
         ("compress", KSpace, lambda kspace: replace(kspace, samples=kspace.samples[..., ::-1])),
+        (
+            "mask",
+            Estimate,
+            lambda e: replace(e, kspace=replace(e.kspace, noise=2 * e.kspace.noise)),
+        ),
         ("fit", Estimate, lambda estimate: replace(estimate, density=0.9 * estimate.density)),
     ],
 )
@@ -88,11 +95,21 @@ def test_a_scan_that_stops_right_after_its_preview(long_scan):
     assert percentage_errors(maps, long_scan[1])["t1"] < 1
 
 
-def test_a_preview_with_no_signal_does_not_cost_the_scan():
-    flips = np.concatenate([np.zeros(6 * 16), sine_squared_lobes(16, 6)])
-    sequence = Sequence.of(flips, tr=0.04, te=0.02, ti=0.02)
-    scan, _ = mrstat.simulate("tubes", size=16, coils=2, snr=np.inf, sequence=sequence)
-    found, plain = (mrstat.reconstruct(scan, b1="nominal", settings=s) for s in ({}, WITHOUT))
+@pytest.mark.parametrize(
+    ("degrees", "tr", "kspaces"),
+    [([40] * 7, 0.1, 6), ([40] * 7, 0.05, 0), ([40] * 15, 0.1, 12), ([5] * 6 + [40] * 2, 0.1, 0)],
+)
+def test_a_preview_waits_for_most_of_the_signal_and_needs_a_lead(long_scan, degrees, tr, kspaces):
+    header = next(long_scan[0].messages())
+    train = Train(Sequence.of(np.radians(np.repeat(degrees, 32)), tr=tr, te=tr / 2))
+    protocol = Protocol(header=header, layout=Layout.from_header(header, print), train=train)
+    assert preview_length(protocol, 6) == 32 * kspaces
+
+
+def test_a_preview_that_fails_leaves_the_slice_to_itself(long_scan):
+    samples = long_scan[0].samples * (np.arange(256) >= 6 * 32)[:, None, None]
+    scan, brief = replace(long_scan[0], samples=samples), {"fit.iterations": 2}
+    found, plain = (mrstat.reconstruct(scan, settings=brief | s) for s in ({}, WITHOUT))
     np.testing.assert_array_equal(found.maps[0].images["t1"], plain.maps[0].images["t1"])
     assert found.warnings == plain.warnings
 

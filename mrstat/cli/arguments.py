@@ -95,10 +95,11 @@ def _sending(sub: argparse.ArgumentParser) -> None:
     _output(sub, "DIR", "folder for the images that come back")
     _address(sub)
     sub.add_argument("--real-time", action="store_true", help="send one readout per TR")
-    _choices(sub, "one that the server has installed", "KEY=VALUE")
+    keys = "b1, b0, iterations, inneriterations, prior, threshold, pixels, bits or dicom"
+    _choices(sub, "one that the server has installed", "KEY=VALUE", f"one of {keys}")
 
 
-def _choices(sub: argparse.ArgumentParser, pipelines: str, setting: str) -> None:
+def _choices(sub: argparse.ArgumentParser, pipelines: str, setting: str, what: str) -> None:
     sub.add_argument("--pipeline", default="default", metavar="NAME", help=pipelines)
     sub.add_argument(
         "--set",
@@ -107,12 +108,12 @@ def _choices(sub: argparse.ArgumentParser, pipelines: str, setting: str) -> None
         default=[],
         dest="settings",
         metavar=setting,
-        help="override one setting; may be repeated",
+        help=f"{what}; may be repeated",
     )
 
 
 def _reconstruction(sub: argparse.ArgumentParser) -> None:
-    _choices(sub, "default, paper, mrf or a TOML file", "GADGET.KEY=VALUE")
+    _choices(sub, "default, paper, mrf or a TOML file", "GADGET.KEY=VALUE", "override one setting")
     _sequence(sub)
     sub.add_argument(
         "--b1", default="fit", metavar="HOW", help="fit (default), nominal, or a NIfTI map"
@@ -133,7 +134,9 @@ def _sequence(sub: argparse.ArgumentParser) -> None:
 
 def _design(sub: argparse.ArgumentParser) -> None:
     _output(sub, "FILE.seq", "the sequence; a drawing of its train goes to FILE.png")
-    sub.add_argument("--type", choices=("balanced", "spoiled"), default="balanced")
+    sub.add_argument(
+        "--type", choices=("balanced", "spoiled"), default="balanced", help="default: balanced"
+    )
     sub.add_argument("--train", default="lobes", help="lobes (default), constant, or a table")
     sub.add_argument(
         "--matrix",

@@ -41,9 +41,7 @@ def announce_compiling() -> None:
         def on_start(self, _event: object) -> None:
             if not self.said:
                 self.said = True
-                logger.info(
-                    "Compiling kernels for this processor. This is done once, and takes a while."
-                )
+                logger.info("Compiling the kernels that this command needs. It is done only once.")
 
         def on_end(self, _event: object) -> None:
             pass

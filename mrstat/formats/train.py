@@ -48,7 +48,11 @@ class Train:
             for name, values in given.items():
                 if values.size == flips.size:
                     if name != "flip" and np.ptp(values):
-                        raise InputError(f"Give one {name} for each pulse, not for each k-space.")
+                        raise InputError(
+                            f"The train has {flips.size} flip angles for {lines} lines, so each is "
+                            f"taken for a whole k-space, and its {name} may not vary. Give one "
+                            "row for each pulse."
+                        )
                     given[name] = values[np.arange(count) * flips.size // count]
         ti = header.number("sequenceParameters/TI")
         efficiency = header.user_number("inversion_efficiency")

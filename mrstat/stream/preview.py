@@ -16,7 +16,7 @@ from mrstat.errors import InputError
 from mrstat.stream.gadget import Run
 from mrstat.stream.messages import Estimate, KSpace, Protocol
 
-_LEAST_LEAD = 2.5  # s of scanning still to come; with less, a preview saves too little
+_LEAST_LEAD = 2.0  # s of scanning still to come; with less, a preview saves too little
 _LEAST_SHARE = 0.75  # of the sum of squared flip angles
 
 Content = TypeVar("Content", KSpace, Estimate)
