@@ -95,7 +95,8 @@ def against_limits() -> str:
 
     size = sum(each.nbytes for each in factors)
     bandwidth = size / best_time(lambda: threaded_each(np.max, factors), 30)
-    traffic = 2 * size / best_time(lambda: threaded_each(solve, range(len(factors))), 30)
+    # The way back finds a block in the second cache, so each factor is counted once.
+    traffic = size / best_time(lambda: threaded_each(solve, range(len(factors))), 30)
     nodes = tissues(2048)
     bloch = (
         2048
