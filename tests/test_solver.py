@@ -63,7 +63,7 @@ class Valley:
     def moved(self, x):
         return replace(self, x=x)
 
-    def closer(self):
+    def closer(self, _trial):
         return None if self.flattening == 1 else replace(self, flattening=1)
 
     def quadratic(self):

@@ -220,6 +220,16 @@ def test_short_t1_is_found_in_a_slow_scan_or_else_warned_of(tr, warned):
     assert warned or percentage_errors(result.maps[0], truth)["t1"] < 2
 
 
+def test_a_few_wild_voxels_do_not_stall_a_short_scan():
+    pulse = mrstat.Pulse.shaped(0.76e-3)
+    sequence = Sequence.of(sine_squared_lobes(160, 2), tr=7.6e-3, te=3.8e-3, ti=0.02, pulse=pulse)
+    scan, truth = mrstat.simulate(size=160, coils=2, oversampling=1, sequence=sequence)
+    result = mrstat.reconstruct(scan, settings={"fit.uncertainty": False})
+    errors = percentage_errors(result.maps[0], truth)
+    assert result.record["slices"][0]["fit"]["converged"]
+    assert errors["t1"] < 3 and errors["t2"] < 20  # 10 % of B1 is not fitted
+
+
 def test_a_b1_field_that_still_moves_is_uncertain():
     field = Transmit.nominal(Voxels.everywhere((8, 8)), 2, np.zeros(2))
     assert replace(field, spread=0.002, change=0.005).uncertainty(0) == 0.002

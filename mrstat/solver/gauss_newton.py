@@ -3,8 +3,8 @@
 Each iteration minimises a quadratic model of the cost roughly, by `steihaug`. The step is taken if
 the cost falls, and the ratio of the true to the predicted fall sets the next radius (Nocedal and
 Wright, Numerical Optimization, Algorithms 4.1 and 7.2). A step that crosses a bound is reflected
-there, or stopped there if the model likes that better. If the model was a cheap approximation and
-misjudges a step, a closer one takes its place: a smaller radius would only make the fit crawl.
+there, or stopped there if the model likes that better. When a step is misjudged, the point may
+first offer a closer model, since a smaller radius holds back every unknown alike.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ import numpy as np
 from mrstat.arrays import Real
 from mrstat.solver.steihaug import Dot, Operator, Step, plain_dot, steihaug
 
-_MAX_REJECTIONS = 5
+_MAX_REVISIONS, _MAX_REJECTIONS = 3, 8  # in one iteration; the second includes the first
 _LENIENCE = 10
 _MISJUDGED = 0.5  # of the predicted fall
 
@@ -42,8 +42,8 @@ class Point(Protocol):
 
     def moved(self, x: Real) -> Self: ...
 
-    def closer(self) -> Self | None:
-        """The same point with a truer quadratic model, if there is one."""
+    def closer(self, trial: Self) -> Self | None:
+        """The same point with a quadratic model that would not have led to `trial`, if any."""
 
 
 AnyPoint = TypeVar("AnyPoint", bound=Point)
@@ -110,7 +110,8 @@ def minimise(
             trial = point.moved(x)
             fall = point.cost - trial.cost
             ratio = fall / predicted if predicted > 0 else 0
-            if not ratio > _MISJUDGED and (closer := point.closer()):
+            misjudged = not ratio > _MISJUDGED and rejections < _MAX_REVISIONS
+            if misjudged and (closer := point.closer(trial)):
                 point, model = closer, _holding_bounds(closer.quadratic(), point.x)
                 continue
             radius = _next_radius(radius, step, ratio)

@@ -8,6 +8,8 @@ prior on the maps, plus any pull of the unknowns towards 0.
 Where there is almost no signal, T1 and T2 hardly affect the cost, and a well-solved step would
 throw them anywhere. The term mu D prevents that (Levenberg and Marquardt). It is proportional to
 the mean squared residual, so it fades as the fit improves, and it never moves the minimum.
+A voxel that a failed step threw far is damped more for a while. In short scans a few such voxels of
+fluid would otherwise shrink the trust region until all the others stand still.
 """
 
 import copy
@@ -30,6 +32,8 @@ from mrstat.team import ALONE, Team
 # Damping, as an inverse variance when the residual is taken for noise: one step may move a voxel's
 # log T1 and log T2 by about 0.6.
 _DAMPING = 3.0
+_WILD = 1.0  # step in log T1, log T2 or log B1
+_CAUTION, _MOST_CAUTION, _FORGIVENESS = 100.0, 1e4, 0.5  # the last is for each step
 _CENTRE = 0.4  # of k-space, along each axis
 _FAINT = 0.03  # of the typical amplitude
 
@@ -50,6 +54,8 @@ class Problem:
     preconditioned: bool = True
     """False: the paper's unknowns, and plain conjugate gradients on Re(J^H J)."""
     penalties: Penalties = Penalties()
+    caution: Real | float = 1.0
+    """(voxel,) a factor on the damping of each voxel's tissue."""
 
     def start(self, density: Complex) -> "Fit":
         """The point with `density` (voxel,) and the unknowns' starting tissue."""
@@ -80,12 +86,18 @@ class Fit:
         """The root mean square of the residual."""
 
     def moved(self, x: Real) -> Self:
-        return type(self)(self.problem, x)
+        caution = np.maximum(self.problem.caution * _FORGIVENESS, 1)
+        return type(self)(replace(self.problem, caution=caution), x)
 
-    def closer(self) -> Self | None:
-        if not (model := self.problem.model.closer()):
-            return None
-        return type(self)(replace(self.problem, model=model), self.x, self.residual)
+    def closer(self, trial: Self) -> Self | None:
+        problem = self.problem
+        if model := problem.model.closer():
+            problem = replace(problem, model=model)
+        moves = np.abs(trial.tissue.coordinates[:3] - self.tissue.coordinates[:3]).max(axis=0)
+        wild = (moves > _WILD) & (problem.caution < _MOST_CAUTION)
+        if problem.preconditioned and self.team.add(wild.sum()):
+            problem = replace(problem, caution=problem.caution * np.where(wild, _CAUTION, 1))
+        return None if problem is self.problem else type(self)(problem, self.x, self.residual)
 
     def under(self, penalties: Penalties) -> Self:
         """The same point with other penalties."""
@@ -192,7 +204,7 @@ class Fit:
         size = np.abs(self.amplitude)
         typical = typical_magnitude(size, self.team)
         local[:, :2] /= typical**2
-        local[:, 2:] *= _DAMPING if damped else 0.1
+        local[:, 2:] *= _DAMPING * np.reshape(self.problem.caution, (-1, 1)) if damped else 0.1
         if coefficients.size:  # the field and the mixtures have penalties of their own
             coefficients[:] = local[:, -1] = 0
         # An empty voxel keeps its tissue however small the residual gets.
