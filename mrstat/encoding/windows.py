@@ -50,13 +50,17 @@ def windows(trajectory: Trajectory, shape: tuple[int, int], whole_basis: bool) -
     wanted = readouts * samples / (_SAMPLES_PER_VOXEL * shape[0] * shape[1])
     count = int(np.clip(wanted, 2, _MOST_IF_WHOLE if whole_basis else _MOST))
     ky, kx = (
-        (2 * np.pi * ((np.broadcast_to(k, trajectory.shape) / size + 0.5) % 1 - 0.5)).astype(
-            np.float32
-        )
+        _angles(np.broadcast_to(k, trajectory.shape), size)
         for k, size in zip((trajectory.ky, trajectory.kx), shape, strict=True)
     )
     parts = blocks(readouts, -(-readouts // count))
     return [Window(part, (ky[part].ravel(), kx[part].ravel())) for part in parts]
+
+
+def _angles(k: Real, size: int) -> Real:
+    """rad per voxel, from -pi to pi."""
+    turns = np.divide(k, size, dtype=np.float32)
+    return np.asarray(2 * np.pi * (turns - np.round(turns)))
 
 
 def local_bases(
