@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import ndimage
 
 from mrstat.arrays import Complex, Integer, Real
 from mrstat.encoding.decay import Term
@@ -27,9 +28,10 @@ class GriddedModel(TabulatedModel):
     @property
     def transform(self) -> SubspaceNufft:
         if not self._shared:
-            table, shape = self.table, self.voxels.shape
+            table, whole = self.table, self.voxels.whole
+            box = ndimage.find_objects(whole.mask.astype(int))[0]
             self._shared.append(
-                SubspaceNufft(table.basis, self.trajectory, shape, table.truncation)
+                SubspaceNufft(table.basis, self.trajectory, whole.shape, table.truncation, box)
             )
         return self._shared[0]
 

@@ -24,14 +24,17 @@ class SubspaceNufft:
         trajectory: Trajectory,
         shape: tuple[int, int],
         truncation: Real | None = None,
+        box: tuple[slice, slice] | None = None,
     ) -> None:
         """`basis` is (readout, rank), and `shape` that of the images (phase, read).
 
-        The table's `truncation` (rank,) allows a slight further error, for much speed.
+        The table's `truncation` (rank,) allows a slight further error, for much speed. `normal`
+        works only within `box`, if the images are empty outside it.
         """
         basis = basis.astype(np.complex64)
         self._basis = basis if basis.imag.any() else basis.real
         self._trajectory, self._shape, self._truncation = trajectory, shape, truncation
+        self._box = box or (slice(0, shape[0]), slice(0, shape[1]))
         self._windows = windows(trajectory, shape, truncation is None)
         self._bases: dict[int, list[tuple[Window, Complex, Complex]]] = {}
 
@@ -79,18 +82,19 @@ class SubspaceNufft:
 
         Its kernels grow with the square of the rank, so later images are left out if need be.
         """
-        spectra, (rows, columns) = self.spectra[: len(images)], self._shape
-        padded = np.empty((len(spectra), 2 * rows, 2 * columns), np.complex64)
-        result = np.zeros(images.shape, np.complex64)
+        spectra, result = self.spectra[: len(images)], np.zeros(images.shape, np.complex64)
+        inside, out = images[:, *self._box], result[:, *self._box]
+        padded = np.empty((len(spectra), *spectra.shape[2:]), np.complex64)
+        (rows, columns), (height, width) = inside.shape[1:], padded.shape[1:]
 
         def transform(k: int) -> None:
-            padded[k] = scipy.fft.fft(scipy.fft.fft(images[k], 2 * rows, axis=0), 2 * columns)
+            padded[k] = scipy.fft.fft(scipy.fft.fft(inside[k], height, axis=0), width)
 
         def mix(k: int) -> None:
-            mixed = np.zeros(padded.shape[1:], np.complex64)
+            mixed = np.zeros((height, width), np.complex64)
             _mix(spectra[k], padded, mixed)
             half = scipy.fft.ifft(mixed, overwrite_x=True)[:, :columns]
-            result[k] = scipy.fft.ifft(half, axis=0)[:rows]
+            out[k] = scipy.fft.ifft(half, axis=0)[:rows]
 
         threaded_each(transform, range(len(spectra)))
         threaded_each(mix, range(len(spectra)))
@@ -105,8 +109,11 @@ class SubspaceNufft:
 
     @cached_property
     def spectra(self) -> Complex:
-        """(rank, rank, 2 phase, 2 read) of the convolution kernels."""
-        shape, dtype = (2 * self._shape[0], 2 * self._shape[1]), self._basis.dtype
+        """(rank, rank, phase, read) of the convolution kernels, over twice the box."""
+        rows, columns = (
+            2 * scipy.fft.next_fast_len(side.stop - side.start, True) for side in self._box
+        )
+        shape, dtype = (rows, columns), self._basis.dtype
         affordable = int(np.sqrt(_TOEPLITZ_BYTES / (dtype.itemsize * np.prod(shape))))
         rank = min(self._basis.shape[1], max(affordable, 6))
         spectra, parts = np.zeros((rank, rank, *shape), dtype), self._local(rank)
