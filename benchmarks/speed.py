@@ -92,6 +92,13 @@ def two_ranks(scan: Path, repeats: int, *options: str) -> tuple[float, float]:
     return one[0] / two[0], one[1] / two[1]
 
 
+def against(scan: Path, larger: Path) -> str:
+    """`scan` runs before and after, because a shared machine's speed drifts within minutes."""
+    before, run, after = recon(scan), recon(larger), recon(scan)
+    seconds = (before.seconds + after.seconds) / 2
+    return f"{run.seconds / seconds:.1f}x / {run.gigabytes / before.gigabytes:.2f}x"
+
+
 def main(folder: Path) -> None:
     logging.getLogger("mrstat").setLevel(logging.ERROR)
     scan, small = quick_scan(folder / "in-vivo.h5", 224, 13), quick_scan(folder / "small.h5", 96, 1)
@@ -125,11 +132,7 @@ def main(folder: Path) -> None:
         ("Ten slices against one", (224, 13, 10)),
         ("704 x 704 against 224 x 224", (704, 13, 1)),
     ):
-        run = recon(quick_scan(folder / "other.h5", *other))
-        row(
-            f"{name}: time / memory",
-            f"{run.seconds / one.seconds:.1f}x / {run.gigabytes / one.gigabytes:.2f}x",
-        )
+        row(f"{name}: time / memory", against(scan, quick_scan(folder / "other.h5", *other)))
     row("First run, with compilation", f"{first.seconds:.0f} s")
     fill_in(PAGE, "figures", f"On {hardware()}:\n\n" + table(["Measure", "Result"], rows))
     fill_in(PAGE, "kernels", kernels.against_limits())
