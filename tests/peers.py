@@ -116,9 +116,9 @@ def serving(folder, idle_timeout=60, sequence=None):
 
 
 @contextlib.contextmanager
-def server_process(folder, *options):
+def server_process(folder, *options, launcher=()):
     command = [sys.executable, "-m", "mrstat", "serve", "--port", "0", "-o", folder, *options]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen([*launcher, *command], stderr=subprocess.PIPE, text=True) as process:
         try:
             line = next(line for line in process.stderr if "Listening on 127.0.0.1" in line)
             yield process, int(re.search(r"port (\d+)", line)[1])

@@ -1,7 +1,6 @@
 """Real ranks, started by the mpiexec of the `mpich` wheel, against one process."""
 
 import json
-import re
 import subprocess
 import sys
 import time
@@ -115,26 +114,9 @@ def descendants(pid):
 
 
 def test_server_on_two_ranks_sleeps_when_idle(tubes_file, tubes_maps, tmp_path):
-    command = [
-        MPIEXEC,
-        "-n",
-        "2",
-        sys.executable,
-        "-m",
-        "mrstat",
-        "serve",
-        "--port",
-        "0",
-        "-o",
-        tmp_path,
-    ]
-    with subprocess.Popen(
-        [*command, "--b1", "nominal"], stderr=subprocess.PIPE, text=True
-    ) as process:
+    server = peers.server_process(tmp_path, "--b1", "nominal", launcher=(MPIEXEC, "-n", "2"))
+    with server as (process, port):
         try:
-            port = int(
-                re.search(r"port (\d+)", next(x for x in process.stderr if "Listening" in x))[1]
-            )
             xml, lines = load(tubes_file)
             reply = peers.exchange(port, peers.sized(3, xml), peers.data(lines), peers.CLOSE)
             expected = 1e3 * np.nan_to_num(tubes_maps.images["t1"])

@@ -1,7 +1,7 @@
 """The kernels of `ColumnEncoding`, for one block of columns."""
 
 from mrstat.arrays import Integer, Real
-from mrstat.encoding.lane_fft import FftPlan, Pair, fft, pair_at, put_pair
+from mrstat.encoding.lane_fft import FftPlan, fft, pair_at, plus, put_pair
 from mrstat.encoding.lanes import LANES, clear, gather, scatter
 from mrstat.parallel import inlined, kernel
 from mrstat.simd import filled, load, store
@@ -99,11 +99,6 @@ def _contract(
 
 
 @inlined
-def _plus(total: Pair, value: Pair, factor: float) -> Pair:
-    return total[0] + value[0] * factor, total[1] + value[1] * factor
-
-
-@inlined
 def _sample(spectra: Real, sampling: Sampling, out: Real) -> None:
     basis, lines, numbers = sampling
     zero = filled(out, 0)
@@ -114,8 +109,8 @@ def _sample(spectra: Real, sampling: Sampling, out: Real) -> None:
             for k in range(len(spectra)):
                 re, im = load(spectra, (k, line, 0)), load(spectra, (k, line, 1))
                 value, u = (0 - im, re) if part else (re, im), basis[group, part, k]
-                a, b = _plus(a, value, u[0]), _plus(b, value, u[1])
-                c, d = _plus(c, value, u[2]), _plus(d, value, u[3])
+                a, b = plus(a, value, u[0]), plus(b, value, u[1])
+                c, d = plus(c, value, u[2]), plus(d, value, u[3])
         put_pair(out, numbers[group, 0], a, False)
         put_pair(out, numbers[group, 1], b, False)
         put_pair(out, numbers[group, 2], c, False)
@@ -139,7 +134,7 @@ def _unsample(hybrid: Real, sampling: Sampling, spectra: Real) -> None:
                 total, u = (zero, zero), basis[group, part, k]
                 if begun:
                     total = load(spectra, (k, line, 0)), load(spectra, (k, line, 1))
-                total = _plus(_plus(_plus(_plus(total, a, u[0]), b, u[1]), c, u[2]), d, u[3])
+                total = plus(plus(plus(plus(total, a, u[0]), b, u[1]), c, u[2]), d, u[3])
                 store(spectra, (k, line, 0), total[0])
                 store(spectra, (k, line, 1), total[1])
 

@@ -55,6 +55,12 @@ def put_pair(array: Real, at: int, value: Pair, swap: bool) -> None:
 
 
 @inlined
+def plus(total: Pair, value: Pair, factor: Vector) -> Pair:
+    """`factor` is real: a number, or one for each lane."""
+    return total[0] + value[0] * factor, total[1] + value[1] * factor
+
+
+@inlined
 def times(value: Pair, factor: complex) -> Pair:
     return (
         value[0] * factor.real - value[1] * factor.imag,

@@ -9,7 +9,16 @@ import numpy as np
 
 from mrstat import simd
 from mrstat.arrays import Complex, Integer, Real
-from mrstat.encoding.lane_fft import FftPlan, fft, fft_plan, pair_at, positions, put_pair, times
+from mrstat.encoding.lane_fft import (
+    FftPlan,
+    fft,
+    fft_plan,
+    pair_at,
+    plus,
+    positions,
+    put_pair,
+    times,
+)
 from mrstat.encoding.lanes import LANES, clear
 from mrstat.encoding.voxels import Voxels
 from mrstat.parallel import blocks, kernel, threaded_each
@@ -85,9 +94,9 @@ def _encode(
                         )
                 fft(line, spare, plan, False)
                 for i in range(spectrum.size):
-                    re, im = times(pair_at(line, spectrum[i], False), phases[i])
+                    value = times(pair_at(line, spectrum[i], False), phases[i])
                     factor, total = load(course, (term, i)), pair_at(values, i, False)
-                    put_pair(values, i, (total[0] + factor * re, total[1] + factor * im), False)
+                    put_pair(values, i, plus(total, value, factor), False)
             for vector in range(vectors):
                 transpose(values, vector * LANES, 1, rows, vector, vectors)
             for n in range(min(LANES, len(samples) - first)):
@@ -119,11 +128,9 @@ def _decode(
             for term in range(len(hybrids)):
                 clear(line)
                 for i in range(spectrum.size):
-                    re, im = times(pair_at(values, i, False), phases[i].conjugate())
+                    value = times(pair_at(values, i, False), phases[i].conjugate())
                     factor, total = load(course, (term, i)), pair_at(line, spectrum[i], False)
-                    put_pair(
-                        line, spectrum[i], (total[0] + factor * re, total[1] + factor * im), False
-                    )
+                    put_pair(line, spectrum[i], plus(total, value, factor), False)
                 fft(line, spare, plan, True)
                 for block, left in enumerate(lefts):
                     for part in range(2):

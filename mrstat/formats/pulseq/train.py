@@ -97,7 +97,7 @@ def _preparation(
     pulse, factor = acting[-1]
     moment = np.diff(timeline.moment([pulse.centre, repetition.pulse.centre]), axis=0)
     crushed = np.abs(moment * voxel).max() > _DEPHASED
-    if len(acting) > 1 or not (crushed or not -0.99 < factor < 0.999):
+    if len(acting) > 1 or (-0.99 < factor < 0.999 and not crushed):
         raise InputError(
             f"The preparation before pulse {number + 1} is outside the signal model, which has no "
             "spin echo or T2 preparation. Use one inversion or saturation, and then a spoiler."
