@@ -1,0 +1,43 @@
+"""The options of `mrstat sequence`."""
+
+import argparse
+
+from mrstat.cli.options.common import add_output
+
+
+def add_design(sub: argparse.ArgumentParser) -> None:
+    add_output(sub, "FILE.seq", "the sequence; a drawing of its train goes to FILE.png")
+    sub.add_argument(
+        "--type", choices=("balanced", "spoiled"), default="balanced", help="default: balanced"
+    )
+    sub.add_argument("--train", default="lobes", help="lobes (default), constant, or a table")
+    sub.add_argument(
+        "--matrix",
+        type=int,
+        nargs="+",
+        default=[224],
+        metavar="N",
+        help="read [phase] (default: 224)",
+    )
+    sub.add_argument(
+        "--fov",
+        type=float,
+        nargs="+",
+        default=[224],
+        metavar="MM",
+        help="read [phase] (default: 224)",
+    )
+    for name, kind, default, text in (
+        ("kspaces", int, 8, "sweeps through k-space"),
+        ("thickness", float, 5, "mm"),
+        ("slices", int, 1, "one after the other"),
+        ("slice-gap", float, 2.5, "mm"),
+        ("recovery", float, 15, "s between slices"),
+        ("tr", float, None, "ms (default: the shortest)"),
+        ("te", float, None, "ms (default: TR / 2 if balanced, else the shortest)"),
+        ("ti", float, 20, "ms"),
+        ("max-gradient", float, 28, "mT/m"),
+        ("max-slew", float, 120, "T/m/s"),
+    ):
+        text += "" if default is None else f" (default: {default})"
+        sub.add_argument(f"--{name}", type=kind, default=default, metavar="N", help=text)
