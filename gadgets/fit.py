@@ -13,8 +13,9 @@ from mrstat.solver.fitting import Effort
 from mrstat.solver.identifiability import determines
 from mrstat.solver.noise import estimate_noise
 from mrstat.stream.gadget import Gadget, Run, logger, require
+from mrstat.stream.measured_fields import with_measured_fields
 from mrstat.stream.messages import Estimate, KSpace, Protocol
-from mrstat.stream.modelling import table_ranges, with_measured_fields
+from mrstat.stream.modelling import table_ranges
 from mrstat.stream.preview import Memory, Preview
 from mrstat.stream.solving import HeadStart, Task, head_start, solve
 from mrstat.stream.summary import slice_record

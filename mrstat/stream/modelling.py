@@ -1,19 +1,14 @@
-"""The signal model for a slice: its measured fields, and a table that is good enough for them."""
-
-from dataclasses import replace
+"""The signal model for a slice: a table that is good enough for its tissue and fields."""
 
 import numpy as np
 
 from mrstat.arrays import Real
 from mrstat.encoding.model import Model
 from mrstat.encoding.tabulation import fast_model
-from mrstat.errors import InputError, Warn
 from mrstat.formats.field_map import FieldMap
-from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.table import TOLERANCE, Ranges, SignalTable
 from mrstat.physics.table_cache import TableCache
 from mrstat.physics.tissue import LIMITS, Parameter, Tissue
-from mrstat.solver.problem import typical_magnitude
 from mrstat.stream.messages import Estimate
 from mrstat.stream.options import Options
 
@@ -24,42 +19,6 @@ _OFF_GRID, _OFF_GRID_FOR_B1 = 1.5e-2, 1e-3
 _UNMEASURED = 3e-3  # keeps the prior filling in what an asymmetric echo leaves out
 _NOISY = 2e-3
 _B1_STEP = 0.04  # to which a narrowed range is rounded outwards
-_UNCOVERED = (0.02, 0.25)  # shares of the object outside a map: for a warning, and for an error
-
-
-def with_measured_fields(estimate: Estimate, options: Options, warn: Warn) -> Estimate:
-    coordinates, sensitivities = estimate.tissue.coordinates.copy(), estimate.sensitivities
-    if isinstance(options.b1, FieldMap):
-        b1 = _resampled(options.b1, estimate, warn)
-        coordinates[2] = np.log(np.clip(b1, *LIMITS["b1"]))
-        if np.mean(b1 != np.clip(b1, *LIMITS["b1"])) > _UNCOVERED[0]:
-            warn("The B1 map leaves the range of 50 to 150 %, and was limited to it.")
-    if isinstance(options.b0, FieldMap):
-        coordinates[3] = b0 = _resampled(options.b0, estimate, warn)
-        # The start was found on resonance, so its phase holds what B0 will now add.
-        grid = np.linspace(b0.min(), b0.max() + 1e-6, 63)
-        tissue = Tissue.of(0.8, 0.08, 1, np.append(0, grid))
-        echoes = simulate_echoes(estimate.kspace.sequence, tissue, dtype=np.float32)[:, 0]
-        phase = np.angle(np.interp(b0, grid, echoes[1:] @ echoes[0].conj()))
-        sensitivities = sensitivities * np.exp(-1j * phase)[:, None]
-    return replace(estimate, tissue=Tissue(coordinates), sensitivities=sensitivities)
-
-
-def _resampled(field: FieldMap, estimate: Estimate, warn: Warn) -> Real:
-    values, covered = map(estimate.voxels.pick, field.on(estimate.kspace.geometry))
-    tissue = np.abs(estimate.density) > 0.15 * typical_magnitude(estimate.density)
-    outside = 1 - covered[tissue].mean()
-    if outside > _UNCOVERED[1]:
-        raise InputError(
-            f"The map {field.name} does not cover {outside:.0%} of the slice: "
-            "it lies elsewhere in space. Check its affine, and that it is from this session."
-        )
-    if outside > _UNCOVERED[0]:
-        warn(f"The map {field.name} does not cover all tissue. The nearest values were used.")
-    if field.doubt:
-        warn(field.doubt)
-    # Wild values at the rim of a map must not widen the table.
-    return np.asarray(np.clip(values, values[tissue].min(), values[tissue].max()))
 
 
 def table_ranges(estimate: Estimate, fitted: tuple[Parameter, ...], options: Options) -> Ranges:
