@@ -1,6 +1,5 @@
 """Makes each slice's maps into DICOM images, writes them, and passes them on."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +9,7 @@ from pydicom import Dataset
 
 from mrstat.formats.dicom import Study
 from mrstat.formats.maps import Maps
+from mrstat.formats.ownership import image_path
 from mrstat.stream.gadget import Gadget, Run
 from mrstat.stream.messages import Protocol
 
@@ -32,7 +32,10 @@ class Dicom(Gadget):
 
 
 def _save(image: Dataset, root: Path) -> None:
-    label = re.sub(r"\W", "_", image.RealWorldValueMappingSequence[0].LUTLabel)
-    folder = root / "dicom" / f"{image.SeriesNumber}_{label}"
-    folder.mkdir(parents=True, exist_ok=True)
-    image.save_as(folder / f"{image.InstanceNumber:04d}.dcm", enforce_file_format=True)
+    path = root / image_path(image)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        image.save_as(path, enforce_file_format=True)
+    except BaseException:
+        path.unlink(missing_ok=True)  # the server keeps the images of a failed scan
+        raise

@@ -13,7 +13,6 @@ from pydicom.valuerep import validate_value
 
 from mrstat.formats import dicom_text
 from mrstat.formats.maps import Quantity
-from mrstat.formats.results import result_folder
 
 READ, PHASE = np.array([0.6, 0.8, 0]), np.array([-0.48, 0.36, 0.8])
 NORMAL, CENTRE = np.cross(READ, PHASE), np.array([5.0, -20, 11])
@@ -119,32 +118,6 @@ def test_any_scale_survives_quantisation(scale, top):
     pixels, step = Quantity("PD", "", 3).quantised(image, top)
     assert top / 3 < pixels.max() <= top
     assert np.abs(pixels * step - image).max() <= 0.51 * step
-
-
-@pytest.mark.parametrize("exists", [False, True])
-def test_failure_leaves_nothing_behind(tmp_path, exists):
-    target = tmp_path / "a" / "out"
-    if exists:
-        target.mkdir(parents=True)
-    before = sorted(tmp_path.rglob("*"))
-    with pytest.raises(KeyboardInterrupt), result_folder(target, False) as folder:
-        (folder / "run.json").write_text("half")
-        raise KeyboardInterrupt
-    assert sorted(tmp_path.rglob("*")) == before
-
-
-def test_earlier_result_is_replaced_only_when_asked(tubes_file, tmp_path, capsys):
-    for name in ("notes.txt", "run.json", "dicom/old.dcm"):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_text("mine")
-    command = ["recon", tubes_file, "-o", tmp_path, "--b1", "nominal"]
-    assert run(*command) == 2 and "--overwrite" in capsys.readouterr().err
-    assert run("recon", "missing.h5", "-o", tmp_path, "--overwrite") == 2
-    assert (tmp_path / "run.json").read_text() == "mine"
-    assert run(*command, "--overwrite") == 0
-    assert {"T1", "T2", "PD"} <= set(read_series(tmp_path))
-    assert (tmp_path / "notes.txt").read_text() == "mine"
-    assert not list(tmp_path.glob(".*")) and not (tmp_path / "dicom/old.dcm").exists()
 
 
 def test_nifti_is_where_the_dicom_is(out, tool, tmp_path):

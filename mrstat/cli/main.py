@@ -7,9 +7,11 @@ import os
 import signal
 import sys
 import traceback
+from argparse import Namespace
 from collections.abc import Sequence
 
 from mrstat.cli.arguments import parser
+from mrstat.cli.log_stream import drop_unwritten_text, forgiving_stderr, open_standard_streams
 from mrstat.errors import InputError
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
@@ -19,7 +21,11 @@ def program() -> int:
     """`main` for a process of its own, whose memory may be managed to suit it."""
     gc.set_threshold(50_000)  # going through the libraries' objects would take half a second
     _keep_freed_memory()
+    open_standard_streams()
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+        signal.signal(signal.SIGHUP, signal.default_int_handler)  # so that it cleans up
     status = main()
+    drop_unwritten_text()
     gc.freeze()
     return status
 
@@ -34,6 +40,11 @@ def _keep_freed_memory() -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """0: done. 2: the input or the usage is at fault. 1: anything else."""
     arguments = parser().parse_args(argv)
+    with forgiving_stderr(detached=arguments.command == "serve"):
+        return _run(arguments)
+
+
+def _run(arguments: Namespace) -> int:
     # Work is shared among mrstat's own threads; BLAS need not start any.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up
@@ -51,7 +62,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail(1, "interrupted")
     except BrokenPipeError:  # as in `mrstat info scan.h5 | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (OSError, MemoryError) as error:
         return _fail(1, f"error: {error or 'out of memory'}")

@@ -44,6 +44,8 @@ def _serve(arguments: Namespace, cluster: Cluster) -> None:
         ) from None
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: server.stop())
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # the terminal is only the log's reader
     logger.info("Warming up.")
     warm_up()
     if arguments.sequence:

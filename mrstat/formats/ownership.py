@@ -1,0 +1,104 @@
+"""Which files in a folder an earlier run wrote. All others are the user's, and are never touched.
+
+A result lists its files. One that has no list, as those of version 0.1.0 and of an unfinished
+scan, is recognised by the names and the content of its files.
+"""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+RECORD = "run.json"
+LISTING = "mrstat-files.json"
+_WRITERS = {"picture": "maps.png", "report": "report.html"}
+_NIFTI = re.compile(
+    r"sub-01(_run-\d+)?(_chunk-\d+)?_([A-Za-z0-9]*map|T[12]sd|desc-synthetic_(T1w|T2w|PDw|FLAIR))"
+)
+
+
+def files_in(folder: Path) -> list[Path]:
+    """Relative to `folder`."""
+    found = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
+    return sorted(path.relative_to(folder) for path in found)
+
+
+def write_listing(folder: Path) -> None:
+    names = [path.as_posix() for path in files_in(folder) if path != Path(LISTING)]
+    (folder / LISTING).write_text(json.dumps({"files": names}, indent=1) + "\n")
+
+
+def own_files(folder: Path, coming: tuple[Path, ...] = ()) -> list[Path]:
+    """Relative to `folder`. `coming` are the files that a new run has made."""
+    listed = _json(folder / LISTING).get("files")
+    if isinstance(listed, list):
+        paths = [Path(name) for name in listed if isinstance(name, str)]
+    else:
+        paths = [path.relative_to(folder) for path in _recognised(folder)]
+        if read_record(folder):  # what a user's gadget wrote then, it writes again
+            paths += [path for path in coming if path.parts[0] not in ("dicom", "nifti")]
+    inside = (path for path in paths if not path.is_absolute() and ".." not in path.parts)
+    return [path for path in dict.fromkeys([*inside, Path(LISTING)]) if (folder / path).is_file()]
+
+
+def read_record(folder: Path) -> dict[str, Any]:
+    """Empty if there is no record of mrstat's."""
+    record = _json(folder / RECORD)
+    return record if "mrstat_version" in record else {}
+
+
+def _recognised(folder: Path) -> Iterator[Path]:
+    if record := read_record(folder):
+        yield folder / RECORD
+        ran = {gadget["name"] for gadget in record.get("gadgets", [])}
+        yield from (folder / name for gadget, name in _WRITERS.items() if gadget in ran)
+    yield from filter(_is_own_image, folder.glob("dicom/[0-9][0-9][0-9][0-9][0-9].dcm"))
+    yield from filter(_is_own_image, folder.glob("dicom/[0-9]*_*/[0-9][0-9][0-9][0-9].dcm"))
+    yield from _recognised_bids(folder / "nifti")
+    if _holds(folder / "images.h5", b"Research use only. Not for diagnosis."):
+        yield folder / "images.h5"
+
+
+def image_path(image: Any) -> Path:
+    """Where a DICOM dataset goes, relative to the result's folder."""
+    label = re.sub(r"\W", "_", image.RealWorldValueMappingSequence[0].LUTLabel)
+    return Path("dicom", f"{image.SeriesNumber}_{label}", f"{image.InstanceNumber:04d}.dcm")
+
+
+def _is_own_image(path: Path) -> bool:
+    """A copy that the user keeps under another name is the user's."""
+    import pydicom
+
+    try:
+        image = pydicom.dcmread(path, stop_before_pixels=True)
+        in_place = path.parent.name == "dicom" or path.parts[-3:] == image_path(image).parts
+        return in_place and str(image.SoftwareVersions).startswith("mrstat ")
+    except Exception:  # other people's files fail in any way
+        return False
+
+
+def _recognised_bids(root: Path) -> Iterator[Path]:
+    makers = _json(root / "dataset_description.json").get("GeneratedBy")
+    if str(makers).startswith("[{'Name': 'mrstat'"):
+        yield from (root / "dataset_description.json", root / ".bidsignore")
+    for sidecar in (*root.glob("sub-01/anat/*.json"), *root.glob("sub-01/fmap/*.json")):
+        algorithm = str(_json(sidecar).get("EstimationAlgorithm"))
+        if _NIFTI.fullmatch(sidecar.stem) and algorithm.startswith("MR-STAT: inexact"):
+            yield from (sidecar, sidecar.with_suffix(".nii.gz"))
+
+
+def _holds(path: Path, mark: bytes) -> bool:
+    """Within its start."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return mark in file.read(2**24)
+
+
+def _json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes()) if path.is_file() else {}
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return content if isinstance(content, dict) else {}
