@@ -12,6 +12,8 @@ TEXT_BYTES = 16 * 2**20
 """A header, a configuration or a text message."""
 MESSAGE_BYTES = 64 * 2**20
 """Any other message."""
+SIEMENS_PROTOCOL_BYTES = 64 * 2**20
+"""The text that opens one measurement of a .dat file."""
 SEQUENCE_BYTES = 64 * 2**20
 PARAMETERS = 256
 """That a client sends."""

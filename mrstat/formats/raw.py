@@ -1,4 +1,4 @@
-"""Raw data from a file or from standard input, in either container."""
+"""Raw data from a file or from standard input, in any of its containers."""
 
 import io
 import shutil
@@ -16,6 +16,8 @@ from mrstat.formats.header import Header
 from mrstat.formats.lines import is_noise
 from mrstat.formats.mrd_file import read_hdf5
 from mrstat.formats.mrd_stream import looks_like_stream, read_stream
+from mrstat.formats.siemens.container import START_BYTES, looks_like_siemens
+from mrstat.formats.siemens.reader import read_siemens
 
 
 def read_raw(source: str | Path, warn: Warn) -> Iterator[Header | Acquisition]:
@@ -47,7 +49,7 @@ def with_noise(
 
 
 def _read_open(file: BinaryIO, path: Path | None, warn: Warn) -> Iterator[Header | Acquisition]:
-    start = file.read(8)
+    start = file.read(START_BYTES)
     if looks_like_stream(start):
         peeked = io.BytesIO(start)
         yield from read_stream(lambda count: peeked.read(count) or file.read(count), warn)
@@ -59,8 +61,10 @@ def _read_open(file: BinaryIO, path: Path | None, warn: Warn) -> Iterator[Header
             shutil.copyfileobj(file, copy)
             copy.flush()
             yield from read_hdf5(Path(copy.name), warn)
+    elif looks_like_siemens(start):
+        yield from read_siemens(start, file, str(path or "The input"), warn)
     else:
         raise InputError(
             f"{path or 'The input'} is not an ISMRMRD file or stream. Convert the raw data to "
-            "ISMRMRD."
+            "ISMRMRD. A Siemens .dat file is read as it is, unless it is truncated or damaged."
         )
