@@ -3,20 +3,30 @@
 import math
 import re
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from mrstat.arrays import Real
 from mrstat.cli.console import logger
 from mrstat.errors import InputError
 from mrstat.formats import limits
-from mrstat.formats.pulseq.writer import Design, write_pulseq
+from mrstat.formats.pulseq.safety import USUAL, Exposure
+from mrstat.formats.pulseq.vendors import ANY, VENDORS
+from mrstat.formats.pulseq.writer import Written, write_pulseq
+from mrstat.formats.pulseq.writer_blocks import Design
 from mrstat.formats.results import result_file
 from mrstat.formats.table import read_table
 from mrstat.physics.sequence import MAX_PULSES
 from mrstat.physics.trains import constant_per_sweep, sine_squared_lobes
+
+# Each figure of an exposure: its name, its unit here, and how many of those make the one inside.
+_FIGURES = {
+    "b1": ("Peak B1", "uT", 1e6),
+    "b1_rms": ("B1 rms", "uT", 1e6),
+    "stimulation": ("Nerve stimulation", "%", 100),
+}
 
 
 def run(arguments: Namespace) -> None:
@@ -30,9 +40,39 @@ def run(arguments: Namespace) -> None:
         result_file(picture, arguments.overwrite) as picture_file,
     ):
         written = write_pulseq(design, sequence_file, re.sub(r"[^A-Za-z0-9_.-]", "_", path.stem))
-        _draw(picture_file, design, written.tr)
+        _draw(picture_file, design, written)
     print(f"Scan time: {written.duration:.1f} s, with TR {written.tr.mean() * 1e3:.2f} ms.")
+    _print_exposure(design, written)
     print(f"Sequence: {path}\nTrain:    {picture}")
+    _warn(design, written)
+
+
+def _print_exposure(design: Design, written: Written) -> None:
+    exposure = written.exposure
+    print(
+        f"Peak B1: {exposure.b1 * 1e6:.1f} uT. B1 rms: {exposure.b1_rms * 1e6:.2f} uT, with "
+        f"pulses of {written.pulse * 1e3:.2f} ms and TI {written.ti * 1e3:.1f} ms.\n"
+        f"Nerve stimulation: {exposure.stimulation * 100:.0f} %, with ramps of up to "
+        f"{written.slew:.0f} T/m/s.\n"
+        f"  This is an estimate from {design.vendor.nerves.description},\n"
+        "  with read, phase and slice along its x, y and z. Your scanner's own check decides."
+    )
+
+
+def _warn(design: Design, written: Written) -> None:
+    for name in written.exposure.above(USUAL):
+        if math.isinf(getattr(design.limits, name)):
+            title, unit, scale = _FIGURES[name]
+            value, usual = getattr(written.exposure, name) * scale, getattr(USUAL, name) * scale
+            logger.warning(
+                f"{title} reaches {value:.1f} {unit}, above the usual limit of {usual:g} {unit}, "
+                f"so a scanner may refuse the file. Add --max-{name.replace('_', '-')} {usual:g}."
+            )
+    if added := design.vendor.segment_dead_time:
+        logger.warning(
+            f"This vendor's interpreter adds {added * 1e6:.0f} us to TI and to every TR, so it "
+            f"will play a TR of {(written.tr.mean() + added) * 1e3:.2f} ms."
+        )
 
 
 def _check(arguments: Namespace) -> None:
@@ -49,6 +89,9 @@ def _check(arguments: Namespace) -> None:
         "ti": (1, 10000),
         "max_gradient": (1, 1000),
         "max_slew": (1, 10000),
+        "max_b1": (1, 1000),
+        "max_b1_rms": (0.1, 1000),
+        "max_stimulation": (1, 1000),
     }
     for name, (low, high) in ranges.items():
         values = np.ravel(getattr(arguments, name) if getattr(arguments, name) is not None else low)
@@ -78,7 +121,7 @@ def _design(arguments: Namespace) -> Design:
         phase=table.get("phase"),
         tr=table.get("tr"),
         te=table.get("te"),
-        ti=arguments.ti / 1e3,
+        ti=arguments.ti and arguments.ti / 1e3,
         spoiled=arguments.type == "spoiled",
         matrix=(lines, columns),
         field_of_view=(
@@ -91,13 +134,25 @@ def _design(arguments: Namespace) -> Design:
         recovery=arguments.recovery,
         max_gradient=arguments.max_gradient / 1e3,
         max_slew=arguments.max_slew,
+        vendor=VENDORS[arguments.vendor] if arguments.vendor else ANY,
+        limits=_limits(arguments),
     )
 
 
-def _draw(path: Path, design: Design, tr: Real) -> None:
+def _limits(arguments: Namespace) -> Exposure:
+    given = {
+        name: value / scale
+        for name, (_, _, scale) in _FIGURES.items()
+        if (value := getattr(arguments, f"max_{name}")) is not None
+    }
+    return replace(USUAL if arguments.vendor else Exposure(), **given)
+
+
+def _draw(path: Path, design: Design, written: Written) -> None:
     figure = Figure((9, 4.5), layout="constrained")
     flips, lines = figure.subplots(2, sharex=True, height_ratios=(2, 1))
-    time, rows = design.ti + np.cumsum(tr) - tr, design.matrix[0]
+    tr, rows = written.tr, design.matrix[0]
+    time = written.ti + np.cumsum(tr) - tr
     flips.plot(time, np.degrees(design.flip))
     flips.set(
         ylabel="Flip angle (degrees)", title="Spoiled train" if design.spoiled else "Balanced train"

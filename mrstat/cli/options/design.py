@@ -10,6 +10,12 @@ def add_design(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--type", choices=("balanced", "spoiled"), default="balanced", help="default: balanced"
     )
+    sub.add_argument(
+        "--vendor",
+        choices=("siemens", "ge", "philips"),
+        type=str.lower,
+        help="follow its interpreter's rules, and keep to the usual limits on B1 and stimulation",
+    )
     sub.add_argument("--train", default="lobes", help="lobes (default), constant, or a table")
     sub.add_argument(
         "--matrix",
@@ -35,9 +41,12 @@ def add_design(sub: argparse.ArgumentParser) -> None:
         ("recovery", float, 15, "s between slices"),
         ("tr", float, None, "ms (default: the shortest)"),
         ("te", float, None, "ms (default: TR / 2 if balanced, else the shortest)"),
-        ("ti", float, 20, "ms"),
+        ("ti", float, None, "ms (default: 20, or the shortest if that is longer)"),
         ("max-gradient", float, 28, "mT/m"),
         ("max-slew", float, 120, "T/m/s"),
+        ("max-b1", float, None, "peak in uT (default: 20 with --vendor, else none)"),
+        ("max-b1-rms", float, None, "uT over any 10 s (default: none)"),
+        ("max-stimulation", float, None, "of nerves, in %% (default: 80 with --vendor, else none)"),
     ):
         text += "" if default is None else f" (default: {default})"
         sub.add_argument(f"--{name}", type=kind, default=default, metavar="N", help=text)
