@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from mrstat.arrays import Real
 from mrstat.errors import InputError, Warn
@@ -14,6 +15,8 @@ from mrstat.stream.messages import Estimate
 from mrstat.stream.options import Options
 
 _UNCOVERED = (0.02, 0.25)  # shares of the object outside a map: for a warning, and for an error
+_FAINT = 0.15  # of the typical density
+_RIM = 1.5  # voxels
 
 
 def with_measured_fields(estimate: Estimate, options: Options, warn: Warn) -> Estimate:
@@ -35,17 +38,23 @@ def with_measured_fields(estimate: Estimate, options: Options, warn: Warn) -> Es
 
 
 def _resampled(field: FieldMap, estimate: Estimate, warn: Warn) -> Real:
-    values, covered = map(estimate.voxels.pick, field.on(estimate.kspace.geometry))
-    tissue = np.abs(estimate.density) > 0.15 * typical_magnitude(estimate.density)
-    outside = 1 - covered[tissue].mean()
+    """(voxel,) Gaps take the nearest measured value."""
+    voxels, geometry = estimate.voxels, estimate.kspace.geometry
+    strength = voxels.image(np.abs(estimate.density) / typical_magnitude(estimate.density))
+    tissue = strength > _FAINT
+    values = field.on(geometry, tissue, warn)
+    measured, outside = np.isfinite(values), 1.0
+    if (measured & tissue).any():
+        distance, nearest = ndimage.distance_transform_edt(~measured, return_indices=True)
+        # The start has faint ghosts and a blurred rim, which no map of the tissue covers.
+        outside = float(np.average(distance > _RIM, weights=tissue * np.minimum(strength, 1) ** 2))
     if outside > _UNCOVERED[1]:
         raise InputError(
-            f"The map {field.name} does not cover {outside:.0%} of the slice: "
-            "it lies elsewhere in space. Check its affine, and that it is from this session."
+            f"The map {field.name} does not cover {outside:.0%} of the slice: it lies elsewhere in "
+            "space, or holds no field there. Check its affine, and that it is from this session."
         )
     if outside > _UNCOVERED[0]:
         warn(f"The map {field.name} does not cover all tissue. The nearest values were used.")
-    if field.doubt:
-        warn(field.doubt)
-    # Wild values at the rim of a map must not widen the table.
-    return np.asarray(np.clip(values, values[tissue].min(), values[tissue].max()))
+    # Values in the air must not widen the table.
+    within = values[measured & tissue]
+    return voxels.pick(np.clip(values[tuple(nearest)], within.min(), within.max()))
