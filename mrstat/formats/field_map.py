@@ -171,7 +171,7 @@ def _without_filling(volume: Real, grid: _Grid, tissue: Boolean) -> Real:
     if not counts.size or counts.max() < counts.sum() / 2 or counts.max() < tissue.size / 20:
         return volume
     filling = values[counts.argmax()]
-    if np.mean(image[tissue] == filling) > 0.5:
+    if not filling or np.mean(image[tissue] == filling) > 0.5:  # `_measured` has judged the zeros
         return volume
     return np.where(volume == filling, np.nan, volume)
 
