@@ -1,5 +1,6 @@
 import json
 import subprocess
+from dataclasses import replace
 
 import nibabel
 import numpy as np
@@ -13,6 +14,7 @@ from pydicom.valuerep import validate_value
 
 from mrstat.formats import dicom_text
 from mrstat.formats.maps import Quantity
+from mrstat.formats.nifti import write_bids
 
 READ, PHASE = np.array([0.6, 0.8, 0]), np.array([-0.48, 0.36, 0.8])
 NORMAL, CENTRE = np.cross(READ, PHASE), np.array([5.0, -20, 11])
@@ -129,3 +131,13 @@ def test_nifti_is_where_the_dicom_is(out, tool, tmp_path):
         np.testing.assert_allclose(ours.affine, theirs.affine, atol=1e-3)
         np.testing.assert_allclose(factor * ours.get_fdata(), theirs.get_fdata(), atol=0.051)
     assert json.loads((out / "nifti/sub-01/anat/sub-01_T1map.json").read_text())["Units"] == "s"
+
+
+def test_bids_has_a_magnitude_for_a_field_map_and_ignores_unknown_names(tubes, tmp_path):
+    images = tubes[1].images
+    more = {"b0": 10 * images["t1"], "r2": images["t2"]}
+    write_bids(tmp_path / "nifti", [replace(tubes[1], images={**images, **more})])
+    magnitude = nibabel.load(tmp_path / "nifti/sub-01/fmap/sub-01_magnitude.nii.gz")
+    np.testing.assert_allclose(magnitude.get_fdata()[..., 0], images["pd"].T, rtol=1e-6)
+    assert "SkullStripped" in (tmp_path / "nifti/sub-01/fmap/sub-01_magnitude.json").read_text()
+    assert "*_r2map.*" in (tmp_path / "nifti/.bidsignore").read_text().split()

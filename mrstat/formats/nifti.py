@@ -39,7 +39,9 @@ def write_bids(root: Path, slices: list[Maps]) -> None:
     generator = {"Name": "mrstat", "Version": __version__}
     dataset = {"Name": "MR-STAT maps", "BIDSVersion": "1.10.0", "DatasetType": "derivative"}
     _write_json(root / "dataset_description.json", dataset | {"GeneratedBy": [generator]})
-    (root / ".bidsignore").write_text("*_T1sd.*\n*_T2sd.*\n")  # BIDS has no name for these
+    others = sorted({name for maps in slices for name in maps.images} - _FILES.keys())
+    unnamed = ["T1sd", "T2sd", *(_file(name)[1] for name in others)]  # BIDS has no name for these
+    (root / ".bidsignore").write_text("".join(f"*_{ending}.*\n" for ending in unnamed))
     repeats = sorted({maps.repeat for maps in slices})
     for repeat in repeats:
         stacks = _stacks([maps for maps in slices if maps.repeat == repeat])
@@ -76,28 +78,41 @@ def _affine(stack: list[Maps]) -> Real:
     return affine
 
 
+def _file(name: str) -> tuple[str, str, str, int]:
+    return _FILES.get(name, ("anat", re.sub(r"[^A-Za-z0-9]", "", name) + "map", "arbitrary", 1))
+
+
 def _write_stack(root: Path, stem: str, stack: list[Maps]) -> None:
-    library: Any = nibabel
     for name, quantity, _ in quantities(stack[0]):
-        other = ("anat", re.sub(r"[^A-Za-z0-9]", "", name) + "map", "arbitrary", 1)
-        folder, ending, unit, factor = _FILES.get(name, other)
-        volume = factor * np.nan_to_num(np.stack([maps.images[name].T for maps in stack], axis=-1))
-        image = library.Nifti1Image(volume.astype(np.float32), None)
-        image.set_qform(_affine(stack), "scanner")
-        image.set_sform(_affine(stack), "scanner")
-        image.header.set_xyzt_units("mm", "sec")
+        folder, ending, unit, factor = _file(name)
         path = root / "sub-01" / folder / f"{stem}_{ending}"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        image.to_filename(f"{path}.nii.gz")
-        sidecar = {
-            "Description": f"{quantity.description}. 0 where there is no signal. "
-            "Research use only.",
-            "Units": unit,
-            "SkullStripped": False,
-            "EstimationAlgorithm": "MR-STAT: inexact Gauss-Newton fit to the raw signal",
-            "EstimationReference": _REFERENCE,
-        }
-        _write_json(Path(f"{path}.json"), sidecar)
+        images = [factor * maps.images[name] for maps in stack]
+        _write_image(path, stack, images, quantity.description, unit)
+        if name == "b0":  # BIDS wants an image of the anatomy beside a field map
+            images = [maps.images.get("pd", np.isfinite(maps.images[name])) for maps in stack]
+            path = path.with_name(f"{stem}_magnitude")
+            _write_image(path, stack, images, "The anatomy under the B0 map", "arbitrary")
+
+
+def _write_image(
+    path: Path, stack: list[Maps], images: list[Any], description: str, unit: str
+) -> None:
+    library: Any = nibabel
+    volume = np.nan_to_num(np.stack([image.T for image in images], axis=-1))
+    image = library.Nifti1Image(volume.astype(np.float32), None)
+    image.set_qform(_affine(stack), "scanner")
+    image.set_sform(_affine(stack), "scanner")
+    image.header.set_xyzt_units("mm", "sec")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image.to_filename(f"{path}.nii.gz")
+    sidecar = {
+        "Description": f"{description}. 0 where there is no signal. Research use only.",
+        "Units": unit,
+        "SkullStripped": False,
+        "EstimationAlgorithm": "MR-STAT: inexact Gauss-Newton fit to the raw signal",
+        "EstimationReference": _REFERENCE,
+    }
+    _write_json(Path(f"{path}.json"), sidecar)
 
 
 def _write_json(path: Path, content: object) -> None:
