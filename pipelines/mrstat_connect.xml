@@ -1,5 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Gadgetron hands each scan to a running mrstat server. -->
+<!-- Gadgetron hands each scan to a running mrstat server. It tries only the first address of a
+     name, which for localhost may be ::1, so the address is a number. -->
 <configuration>
     <version>2</version>
     <readers>
@@ -11,7 +12,7 @@
     </writers>
     <stream>
         <external>
-            <connect address="localhost" port="9003"/>
+            <connect address="127.0.0.1" port="9003"/>
             <configuration>
                 <property name="peer" value="gadgetron"/>
                 <property name="pipeline" value="default"/>

@@ -1,5 +1,5 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- Gadgetron starts mrstat for each scan, in the Python on its PATH. -->
+<!-- Gadgetron starts mrstat for each scan, in the first Python on its PATH, which must be mrstat's. -->
 <configuration>
     <version>2</version>
     <readers>

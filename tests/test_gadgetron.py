@@ -15,6 +15,8 @@ import pytest
 from helpers import load
 from peers import CLOSE, as_gadgetron, data, sized
 
+from mrstat.cli.arguments import parser
+
 
 def external(file, **properties):
     node = ElementTree.parse(resources.files("mrstat.pipelines") / file).find("stream/external")
@@ -80,6 +82,11 @@ def test_execute_ends_when_gadgetron_vanishes(tubes_file, tmp_path):
         connection.close()
         assert process.wait(60) != 0
     assert next(tmp_path.glob("*/raw.mrd")).stat().st_size > len(data(lines[:99]))
+
+
+def test_connect_names_the_address_that_the_server_listens_on():
+    default = parser().parse_args(["serve"]).host
+    assert external("mrstat_connect.xml")[0].find("connect").get("address") == default
 
 
 def test_connect(tubes_file, tubes_maps, tmp_path):
