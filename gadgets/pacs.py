@@ -1,9 +1,11 @@
-"""Sends the scan's DICOM images to a PACS by C-STORE, once the scan has ended."""
+"""Sends the scan's DICOM images to a PACS by C-STORE, once they are saved."""
 
 import importlib.util
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from pydicom import Dataset
 from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian, MRImageStorage
@@ -44,24 +46,31 @@ class Pacs(Gadget):
             if isinstance(message, Dataset):
                 images.append(message)
             yield message
-        unsent = images
-        with run.waiting():
-            for attempt in range(self.attempts):
-                if unsent:
-                    time.sleep(self.wait_s * 2 ** (attempt - 1) if attempt else 0)
-                    unsent = self._store(unsent)
-        run.record["pacs"] = {"sent": len(images) - len(unsent), "unsent": len(unsent)}
-        if unsent:
-            kept = "They are kept in the result's dicom folder." if run.folder else "None is saved."
-            run.warn(
-                f"The PACS at {self.host} port {self.port} did not take {len(unsent)} of "
-                f"{len(images)} images. {kept}"
-            )
+        run.record["pacs"] = {"sent": 0, "unsent": len(images)}
+        run.after_saving(partial(self._deliver, images, run))
 
-    def _store(self, images: list[Dataset]) -> list[Dataset]:
-        """Returns those that were not stored."""
-        from pynetdicom import AE
-        from pynetdicom.status import code_to_category
+    def _deliver(self, images: list[Dataset], run: Run) -> None:
+        unsent, failure = self.send(images)
+        run.record["pacs"] = {"sent": len(images) - unsent, "unsent": unsent}
+        if unsent:
+            kept = "They are kept in the result's dicom folder. Send them with mrstat resend."
+            run.warn(f"{failure} {kept if run.folder else 'None is saved.'}")
+
+    def send(self, images: list[Dataset]) -> tuple[int, str]:
+        """How many were not stored, and a sentence on why."""
+        unsent, cause = images, ""
+        for attempt in range(self.attempts):
+            if unsent:
+                time.sleep(self.wait_s * 2 ** (attempt - 1) if attempt else 0)
+                unsent, cause = self._store(unsent)
+        return len(unsent), (
+            f"The PACS at {self.host} port {self.port} did not take {len(unsent)} of "
+            f"{len(images)} images: {cause}."
+        )
+
+    def _store(self, images: list[Dataset]) -> tuple[list[Dataset], str]:
+        """Returns those that were not stored, and why the first was not."""
+        from pynetdicom import AE, evt
 
         entity = AE(self.calling_ae)
         entity.add_requested_context(
@@ -69,19 +78,53 @@ class Pacs(Gadget):
         )
         entity.connection_timeout = entity.acse_timeout = self.timeout_s
         entity.dimse_timeout = entity.network_timeout = self.timeout_s
+        opened: list[object] = []
+        start = time.monotonic()
         try:
-            association = entity.associate(self.host, self.port, ae_title=self.called_ae)
-        except OSError:  # the host name does not resolve
-            return images
-
-        def stored(image: Dataset) -> bool:
-            try:
-                status = association.send_c_store(image).get("Status")
-            except (RuntimeError, ValueError):  # no association, or it was lost
-                return False
-            return status is not None and code_to_category(status) in ("Success", "Warning")
-
+            association = entity.associate(
+                self.host,
+                self.port,
+                ae_title=self.called_ae,
+                evt_handlers=[(evt.EVT_CONN_OPEN, opened.append)],
+            )
+        except (OSError, ValueError) as error:
+            return images, f"its host name cannot be resolved ({error})"
+        if not opened:
+            return images, "it cannot be reached, so it is down or its address is wrong"
+        if association.is_rejected:
+            return images, (
+                f"it rejected the call from {self.calling_ae} to {self.called_ae} "
+                f"({association.acceptor.primitive.reason_str})"  # type: ignore[union-attr]
+            )
+        if not association.is_established:
+            refused = association.rejected_contexts
+            return images, "it takes no MR images" if refused else self._silence(start)
         try:
-            return [image for image in images if not stored(image)]
+            faults = [self._fault(association, image) for image in images]
         finally:
             association.release()
+        unsent = [image for image, fault in zip(images, faults, strict=True) if fault]
+        return unsent, next(filter(None, faults), "")
+
+    def _fault(self, association: Any, image: Dataset) -> str:
+        """Sends one image. Empty if it was stored."""
+        from pynetdicom.status import STORAGE_SERVICE_CLASS_STATUS, code_to_category
+
+        start = time.monotonic()
+        try:
+            status = association.send_c_store(image).get("Status")
+        except RuntimeError:  # the association was lost
+            status = None
+        except (ValueError, AttributeError) as error:
+            return f"an image cannot be sent ({error})"
+        if status is None:
+            return self._silence(start)
+        if code_to_category(status) in ("Success", "Warning"):
+            return ""
+        meaning = STORAGE_SERVICE_CLASS_STATUS.get(status, ("", "unknown"))[1]
+        return f"it answered with status {status:04X} ({meaning})"
+
+    def _silence(self, start: float) -> str:
+        if time.monotonic() - start < 0.9 * self.timeout_s:
+            return "it broke off the connection"
+        return f"it gave no answer within {self.timeout_s:g} s"

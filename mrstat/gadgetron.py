@@ -36,6 +36,8 @@ def reconstruct(connection: Any) -> None:
         link.say("ERROR", f"{type(error).__name__}: {error}")
         link.drain()
         raise
+    finally:
+        link.finish()
     archive.prune()
-    if session.error or link.broken:
+    if not session.done or link.broken:
         raise SystemExit(1)

@@ -8,6 +8,7 @@ import struct
 import subprocess
 import sys
 import threading
+import time
 from dataclasses import dataclass, field
 
 import ismrmrd
@@ -93,6 +94,13 @@ def exchange(port, *parts):
     return finish(connect(port), *parts)
 
 
+def wait_for(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
 def as_gadgetron(reply):
     """Gadgetron fails on text, DICOM and int16, and on image attributes without a number."""
     assert set(reply.kinds) <= {4, 8, 1022} and reply.kinds.count(4) == 1
@@ -102,8 +110,9 @@ def as_gadgetron(reply):
 
 
 @contextlib.contextmanager
-def serving(folder, idle_timeout=60, sequence=None):
-    service = Service(Archive(folder), Defaults(options=Options(sequence=sequence, b1="nominal")))
+def serving(folder, idle_timeout=60, sequence=None, pipeline="default"):
+    defaults = Defaults(pipeline, options=Options(sequence=sequence, b1="nominal"))
+    service = Service(Archive(folder), defaults)
     server = Server(service, "127.0.0.1", 0, idle_timeout)
     port = server.listen()
     thread = threading.Thread(target=server.serve)

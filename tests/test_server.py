@@ -14,8 +14,8 @@ import numpy as np
 import peers
 import pydicom
 import pytest
-from helpers import copied, load, read_series, renumbered, run, values, with_section
-from peers import CLOSE, connect, data, exchange, finish, name, parameters, serving, sized
+from helpers import copied, load, random_complex, read_series, renumbered, run, values, with_section
+from peers import CLOSE, connect, data, exchange, finish, name, parameters, serving, sized, wait_for
 
 import mrstat
 from mrstat.formats import limits
@@ -39,13 +39,6 @@ def port(tmp_path):
 
 def whole(scan, *options):
     return scan[0] + b"".join(options) + data(scan[1]) + CLOSE
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def raw_files(folder, at_least=0):
@@ -79,6 +72,7 @@ def test_inline_equals_offline_and_is_saved(port, scan, tubes_maps, tmp_path, ca
         [name("invertcontrast"), parameters(config="default", iterations="2")],
         [name("openrecon"), parameters(config="x", customconfig="default", iterations=2, colour=1)],
         [sized(2, '<configuration><property name="fit.iterations" value="2"/></configuration>')],
+        [name("invertcontrast"), parameters(iterations=2)],
         [sized(2, '{"parameters": {"iterations": 2}}\0')],
     ],
 )
@@ -130,6 +124,39 @@ def test_queries_and_connections_with_no_scan(port, scan, tmp_path):
     noise.set_flag(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
     assert "only noise" in exchange(port, scan[0], data([noise]), CLOSE).texts[0]
     assert "no readouts" in exchange(port, scan[0], CLOSE).errors
+
+
+def test_adjustment_gives_its_noise_and_no_error(port, scan, tmp_path):
+    xml, opening = scan[0][6:-1].decode(), "<measurementInformation>"
+    own = "<measurementID>7</measurementID><protocolName>AdjCoilSens</protocolName>"
+    needed = "<measurementDependency><measurementID>7</measurementID></measurementDependency>"
+    rng = np.random.default_rng(0)
+    noise, *coils = (
+        ismrmrd.Acquisition.from_array(random_complex(rng, count, 64).astype("c8") * 1e-4)
+        for count in (1, 2, 32)
+    )
+    noise.set_flag(ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+    header = sized(3, xml.replace(opening, opening + own))
+    reply = exchange(port, name("openrecon"), header, data([noise, *coils * 3]), CLOSE)
+    assert reply.kinds == [5, 4] and not reply.errors and "adjustment" in reply.texts[0]
+    header = sized(3, xml.replace(opening, opening + needed))
+    assert not exchange(port, header, data(scan[1]), CLOSE).errors
+    assert json.loads(next(tmp_path.rglob("run.json")).read_text())["slices"][0]["noise"] > 0
+    assert not archive.Archive(tmp_path / "scans").unfinished()
+
+
+def test_images_carry_the_table_and_clock_of_their_slice(port, scan):
+    lines = [copied(line) for _ in range(2) for line in scan[1]]
+    for number, line in enumerate(lines):
+        line.idx.slice, line.measurement_uid = number // len(scan[1]), 41
+        line.patient_table_position[:] = 0, 0, -900
+        line.acquisition_time_stamp = 5000 + round(number * 7.6 / 2.5)
+    images = exchange(port, scan[0], data(renumbered(lines)), CLOSE).images
+    found = {
+        (i.slice, i.acquisition_time_stamp, i.measurement_uid, i.patient_table_position[2])
+        for i in images
+    }
+    assert found == {(0, 5000, 41, -900), (1, 5584, 41, -900)}
 
 
 def test_each_slice_goes_out_when_it_is_done(port, scan):
@@ -215,6 +242,8 @@ def test_full_disk_is_reported_and_the_maps_still_return(
     for what in ("raw data", "results"):
         assert f"{what} could not be saved (No space left" in " ".join(reply.texts)
     assert [path.name for path in tmp_path.glob("scans/*/*")] == ["raw.mrd"]
+    assert "raw data is not saved; its results are not saved" in reply.texts[-1]
+    assert "is done" not in " ".join(reply.texts)
 
 
 @pytest.fixture

@@ -6,19 +6,24 @@ from mrstat.cli.console import logger
 from mrstat.formats.raw import read_raw
 from mrstat.formats.results import result_folder
 from mrstat.inline.client import send_scan
+from mrstat.inline.replay import sent_parameters
+from mrstat.inline.request import tidied
 
 _EXPECTED = ("images.h5", "dicom/00001.dcm")
 
 
 def run(arguments: Namespace) -> None:
-    parameters = {"dicom": "true", **dict(arguments.settings)}
+    given = tidied({key.lower(): value for key, value in arguments.settings})
     with result_folder(arguments.output, arguments.overwrite, _EXPECTED) as folder:
+        scan, sent = sent_parameters(read_raw(arguments.scan, logger.warning), logger.warning)
+        pipeline = sent.pop("pipeline", None)
+        sent = {key: value for key, value in sent.items() if key not in ("peer", "dicom")}
         images = send_scan(
-            read_raw(arguments.scan, logger.warning),
+            scan,
             (arguments.host, arguments.port),
             folder,
-            config=arguments.pipeline,
-            parameters=parameters,
+            config=arguments.pipeline or pipeline or "default",
+            parameters={"dicom": "true", **sent, **given},
             real_time=arguments.real_time,
         )
         if not images:

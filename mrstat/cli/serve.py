@@ -1,10 +1,13 @@
 """`mrstat serve`."""
 
 import importlib
+import os
+import shlex
 import signal
 from argparse import Namespace
 
 from mrstat.cli.console import logger
+from mrstat.cli.log_stream import finish_log
 from mrstat.errors import InputError
 from mrstat.inline.archive import Archive
 from mrstat.inline.request import Defaults
@@ -29,23 +32,19 @@ def _serve(arguments: Namespace, cluster: Cluster) -> None:
     if not (arguments.keep_days >= 0 and 0 < arguments.idle_timeout < 1e6):
         raise InputError("--keep-days must not be negative, and --idle-timeout must be above 0.")
     defaults = Defaults(
-        arguments.pipeline,
+        arguments.pipeline or "default",
         dict(arguments.settings),
-        Options.of(arguments.sequence, arguments.b1, arguments.b0),
+        Options.of(arguments.sequence, arguments.b1 or "fit", arguments.b0 or "zero"),
     )
     Pipeline.load(defaults.pipeline, defaults.settings)
     service = Service(Archive(arguments.output, arguments.keep_days), defaults, cluster)
     server = Server(service, arguments.host, arguments.port, arguments.idle_timeout)
-    try:
-        arguments.output.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {arguments.output}: {error.strerror}. Choose another output."
-        ) from None
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: server.stop())
-    if hasattr(signal, "SIGHUP"):
-        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # the terminal is only the log's reader
+    if fault := service.archive.fault():
+        raise InputError(f"Cannot write {arguments.output}: {fault}. Choose another output.")
+    _handle_signals(server)
+    for raw in service.archive.unfinished():
+        command = shlex.join(["mrstat", "recon", str(raw), "-o", str(raw.parent), "--overwrite"])
+        logger.warning(f"Scan {raw.parent.name} is unfinished. To finish it: {command}")
     logger.info("Warming up.")
     warm_up()
     if arguments.sequence:
@@ -54,3 +53,20 @@ def _serve(arguments: Namespace, cluster: Cluster) -> None:
     logger.info(f"Listening on {arguments.host} port {port}. Scans go to {arguments.output}")
     server.serve()
     logger.info("Stopped.")
+
+
+def _handle_signals(server: Server) -> None:
+    def stop_at_once(*_: object) -> None:
+        logger.error("Stopped at once. The raw data that arrived is kept.")
+        finish_log()
+        os._exit(1)  # a thread that is fitting cannot be interrupted
+
+    def stop(*_: object) -> None:
+        server.stop()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, stop_at_once)
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, stop)
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # the terminal is only the log's reader

@@ -23,7 +23,8 @@ class ImageStyle:
     """For Gadgetron's DICOM gadget, which drops the rescale slope."""
 
 
-def mrd_images(maps: Maps, style: ImageStyle) -> Iterator[wire.Image]:
+def mrd_images(maps: Maps, style: ImageStyle, line: ismrmrd.Acquisition) -> Iterator[wire.Image]:
+    """`line` is a readout of the slice. A console places and dates the images by what it holds."""
     geometry = maps.geometry
     rows, columns = geometry.shape
     for name, quantity, image in quantities(maps):
@@ -41,6 +42,10 @@ def mrd_images(maps: Maps, style: ImageStyle) -> Iterator[wire.Image]:
         head.field_of_view = width, height, geometry.thickness * 1e3
         head.position = tuple(geometry.position * 1e3)
         head.read_dir, head.phase_dir, head.slice_dir = map(tuple, geometry.directions)
+        head.patient_table_position = tuple(line.patient_table_position)
+        head.measurement_uid = line.measurement_uid
+        head.acquisition_time_stamp = line.acquisition_time_stamp
+        head.physiology_time_stamp = tuple(line.physiology_time_stamp)
         head.slice, head.repetition = maps.slice, maps.repeat
         head.image_series_index, head.image_index = quantity.series, maps.slice + 1
         meta = _meta(name, quantity, quantity.display_range(image), head)

@@ -6,39 +6,88 @@ import io
 import logging
 import os
 import re
+import tempfile
 import time
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
-from mrstat.errors import Warn
+from ismrmrd import Acquisition
+
+from mrstat.errors import InputError, Warn
+from mrstat.formats.header import Header
+from mrstat.formats.lines import is_noise
+from mrstat.formats.mrd_stream import looks_like_stream, read_stream
+from mrstat.formats.ownership import RECORD
 
 logger = logging.getLogger("mrstat")
 
 RAW = "raw.mrd"
 _SCAN_FOLDER = re.compile(r"\d{8}-\d{6}-[0-9a-f]{8}")
+_ADJUSTMENTS = ("AdjCoilSens", "AdjQuietCoilSens")
+_PROBE_BYTES = 2**20
+
+
+def is_adjustment(header: Header) -> bool:
+    """A Siemens scanner's own measurement of the coils. Only its noise lines are of use."""
+    return header.text("measurementInformation/protocolName") in _ADJUSTMENTS
 
 
 @dataclass(frozen=True)
 class Archive:
     root: Path
     keep_days: float = 30
-    """How long raw data is kept. 0: for ever. Results are never removed."""
+    """How long raw data is kept. 0: for ever. Results and unfinished scans are never removed."""
 
     def new_scan(self) -> Path:
         """The name holds nothing that the client sent."""
         return self.root / f"{datetime.datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:8]}"
 
+    def fault(self) -> str | None:
+        """Why a scan could not be saved now."""
+        try:
+            self.root.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=self.root) as probe:
+                probe.write(bytes(_PROBE_BYTES))
+        except OSError as error:
+            return error.strerror
+        return None
+
+    def unfinished(self) -> list[Path]:
+        """The raw data of scans that have no result."""
+        return list(filter(_is_unfinished, self._raw_files()))
+
     def prune(self) -> None:
         if not self.keep_days:
             return
         oldest = time.time() - self.keep_days * 86400
-        for path in self.root.glob(f"*/{RAW}"):
+        for path in self._raw_files():
             with contextlib.suppress(OSError):
-                if _SCAN_FOLDER.fullmatch(path.parent.name) and path.stat().st_mtime < oldest:
+                if path.stat().st_mtime < oldest and not _is_unfinished(path):
                     path.unlink()
                     logger.info(f"Removed {path}, which was older than {self.keep_days:g} days.")
                     path.parent.rmdir()  # only if it holds no results
+
+    def _raw_files(self) -> list[Path]:
+        found = sorted(self.root.glob(f"*/{RAW}"))
+        return [path for path in found if _SCAN_FOLDER.fullmatch(path.parent.name)]
+
+
+def _is_unfinished(raw: Path) -> bool:
+    try:
+        if raw.with_name(RECORD).exists():
+            return False
+        with raw.open("rb") as file:
+            if not looks_like_stream(file.peek()):
+                return False
+            for message in read_stream(file.read, lambda _text: None):
+                if isinstance(message, Header) and is_adjustment(message):
+                    return False
+                if isinstance(message, Acquisition) and not is_noise(message):
+                    return True
+    except (OSError, InputError):
+        return True
+    return False
 
 
 class RawWriter:
@@ -63,7 +112,7 @@ class RawWriter:
             self._failed(error)
 
     def close(self) -> None:
-        if self._file:
+        if self._file and not self._file.closed:
             try:
                 with self._file:
                     os.fsync(self._file)

@@ -14,6 +14,7 @@ from mrstat.errors import InputError
 from mrstat.formats import wire
 from mrstat.formats.header import Header
 from mrstat.formats.images import mrd_images
+from mrstat.formats.lines import uses_pulse
 from mrstat.formats.maps import Maps
 from mrstat.inline.link import Link
 from mrstat.inline.request import Request
@@ -41,7 +42,8 @@ class Job:
         self._queue: queue.SimpleQueue[Header | Acquisition | None] = queue.SimpleQueue()
         self._queue.put(header)
         self._added = self._taken = 0  # bytes; each is written by one thread only
-        self._abandoned = False
+        self._abandoned = self._cut_off = False
+        self._first_lines: dict[int, Acquisition] = {}  # of each slice
         self.error: str | None = None
         run.options, run.waiting = request.options, self._waiting
         self._thread = threading.Thread(target=self._work, name="mrstat-job")
@@ -58,9 +60,9 @@ class Job:
             )
         self._queue.put(line)
 
-    def finish(self, abandon: bool) -> None:
-        """Mark the end of the scan, and wait for its maps."""
-        self._abandoned = abandon
+    def finish(self, abandon: bool, cut_off: bool) -> None:
+        """Mark the end of the scan, and wait for its maps. If `cut_off`, only for whole slices."""
+        self._abandoned, self._cut_off = abandon, cut_off
         self._queue.put(None)
         self._thread.join()
 
@@ -69,8 +71,7 @@ class Job:
             with self._turn:
                 for message in run_pipeline(self._request.pipeline, self._source(), self._run):
                     if isinstance(message, Maps | Dataset):
-                        with self._waiting():
-                            self._send(message)
+                        self._send(message)
         except _AbandonedError:
             pass
         except InputError as error:
@@ -85,12 +86,14 @@ class Job:
         while True:
             with self._waiting() if self._queue.empty() else contextlib.nullcontext():
                 message = self._queue.get()
-            if self._abandoned:
+            if self._abandoned or (message is None and self._cut_off):
                 raise _AbandonedError
             if message is None:
                 return
             if isinstance(message, Acquisition):
                 self._taken += message.data.nbytes + _OVERHEAD
+                if uses_pulse(message):
+                    self._first_lines.setdefault(message.idx.slice, message)
             yield message
 
     @contextlib.contextmanager
@@ -103,7 +106,9 @@ class Job:
 
     def _send(self, message: Maps | Dataset) -> None:
         if isinstance(message, Maps):
-            for image in mrd_images(message, self._request.style):
+            lines = self._first_lines
+            line = lines.get(message.slice, next(iter(lines.values()), Acquisition()))
+            for image in mrd_images(message, self._request.style, line):
                 self._link.send(image)
         elif self._request.dicom:
             content = io.BytesIO()

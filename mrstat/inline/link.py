@@ -2,9 +2,9 @@
 
 import contextlib
 import socket
-import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 from mrstat.formats import wire
 
@@ -12,12 +12,15 @@ _QUIET, _LONGEST_DRAIN = 1.0, 60.0  # s
 
 
 class Link:
-    """Several threads may send. Once a send has failed, further ones are dropped."""
+    """Sends from a thread of its own, so that a client who does not read holds up no saving.
+
+    Once a send has failed, further ones are dropped.
+    """
 
     def __init__(self, connection: socket.socket, timeout: float) -> None:
         connection.settimeout(timeout)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._socket, self._lock = connection, threading.Lock()
+        self._socket, self._sender = connection, ThreadPoolExecutor(1, "mrstat-link")
         self.broken = False
         self.gadgetron = False
 
@@ -26,12 +29,21 @@ class Link:
             yield from wire.read_messages(file.read)
 
     def send(self, message: object) -> None:
-        with self._lock:
-            try:
-                if not self.broken:
-                    self._socket.sendall(wire.encode(message))
-            except OSError:
-                self.broken = True
+        self._sender.submit(self._write, wire.encode(message))
+
+    def flush(self) -> None:
+        self._sender.submit(lambda: None).result()
+
+    def finish(self) -> None:
+        """Waits for what is still to be sent."""
+        self._sender.shutdown()
+
+    def _write(self, data: bytes) -> None:
+        try:
+            if not self.broken:
+                self._socket.sendall(data)
+        except OSError:
+            self.broken = True
 
     def say(self, severity: str, text: str) -> None:
         """In the convention of python-ismrmrd-server. Gadgetron's client adds no newline."""
@@ -42,6 +54,7 @@ class Link:
 
     def drain(self) -> None:
         """Read until the client falls quiet: closing on unread input would lose our reply."""
+        self.flush()  # under the usual timeout
         deadline = time.monotonic() + _LONGEST_DRAIN
         with contextlib.suppress(OSError):
             self._socket.settimeout(_QUIET)

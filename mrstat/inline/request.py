@@ -9,9 +9,10 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from mrstat.errors import InputError, Warn
+from mrstat.formats import wire
 from mrstat.formats.header import Header, parse_xml
 from mrstat.formats.images import ImageStyle, Pixels
 from mrstat.stream.options import Options
@@ -28,7 +29,9 @@ SETTINGS = {
 _MOST_ITERATIONS = 100  # so that no client holds the processor for long
 _PIPELINE_KEYS = ("customconfig", "config", "pipeline")
 _OTHER_KEYS = ("b1", "b0", "pixels", "bits", "dicom", "peer")
-_SERVERS_CHOICE = ("", "default", "mrstat", "openrecon")
+# The last two are what OpenRecon and python-ismrmrd-server's client send if nobody chooses.
+_SERVERS_CHOICE = ("", "default", "mrstat", "openrecon", "invertcontrast")
+_FIELDS = {"b1": Literal["fit", "nominal"], "b0": Literal["fit", "zero"]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +51,35 @@ class Request:
     dicom: bool
 
 
-def from_name(name: str) -> dict[str, str]:
-    return {"pipeline": name}
+def parameters_of(message: object) -> dict[str, str]:
+    match message:
+        case wire.ConfigName(text):
+            return {"pipeline": text}
+        case wire.ConfigText(text):
+            return _from_text(text)
+        case wire.Text(text) if text.lstrip().startswith("{"):
+            return _from_json(text)
+    return {}
 
 
-def from_text(text: str) -> dict[str, str]:
+def tidied(parameters: Mapping[str, str]) -> dict[str, str]:
+    """Each under one name, with the pipeline first and no empty ones."""
+    given = {SETTINGS.get(k, k): value.strip() for k, value in parameters.items() if value.strip()}
+    names = [given.pop(key) for key in _PIPELINE_KEYS if key in given]
+    return {"pipeline": names[0], **given} if names else given
+
+
+def _from_text(text: str) -> dict[str, str]:
     text = text.strip().lstrip("\ufeff")
     if text.startswith("{"):
-        return from_json(text)
+        return _from_json(text)
     if text.startswith("<"):
         found = parse_xml(text, "The configuration").iter("property")
         return {item.get("name", "").lower(): item.get("value", "") for item in found}
-    return from_name(text)
+    return {"pipeline": text}
 
 
-def from_json(text: str) -> dict[str, str]:
+def _from_json(text: str) -> dict[str, str]:
     try:
         document = json.loads(text)
         parameters = document.get("parameters", document).items()
@@ -79,16 +96,21 @@ def through_gadgetron(parameters: Mapping[str, str]) -> bool:
 def resolve(
     parameters: Mapping[str, str], defaults: Defaults, header: Header, warn: Warn
 ) -> Request:
-    given = {key: value.strip() for key, value in parameters.items() if value.strip()}
-    source = _pipeline(next((given[key] for key in _PIPELINE_KEYS if key in given), ""), defaults)
+    given = tidied(parameters)
+    source = pipeline_named(given.get("pipeline", ""), defaults)
     # The server's own settings were made for its own pipeline.
     inherited = defaults.settings if source == defaults.pipeline else {}
     pipeline = Pipeline.load(source, {**inherited, **_settings(given, warn)})
-    options = defaults.options
-    if "b1" in given:
-        options = replace(options, b1=converted(given["b1"], Literal["fit", "nominal"], "b1"))
-    if "b0" in given:
-        options = replace(options, b0=converted(given["b0"], Literal["fit", "zero"], "b0"))
+    # The step is not added: the server's pipeline may alter images before they leave.
+    if source != defaults.pipeline and _has_pacs(
+        Pipeline.load(defaults.pipeline, defaults.settings)
+    ):
+        warn(
+            f"The client chose the pipeline {source}, which sends nothing to the PACS. Send the "
+            "maps there with mrstat resend."
+        )
+    fields = {key: field_choice(key, given[key]) for key in _FIELDS if key in given}
+    options = replace(defaults.options, **fields)
     gadgetron = through_gadgetron(given)
     pixels = converted(given.get("pixels", "uint16"), Pixels, "pixels")
     dicom = converted(given.get("dicom", False), bool, "dicom")
@@ -100,12 +122,21 @@ def resolve(
     return Request(pipeline, options, ImageStyle(pixels, bits, gadgetron), dicom)
 
 
+def _has_pacs(pipeline: Pipeline) -> bool:
+    return any(name == "pacs" for name, _ in pipeline.stages)
+
+
 def _console_bits(header: Header) -> float:
     siemens = "siemens" in header.text("acquisitionSystemInformation/systemVendor").lower()
     return header.user_number("BitsStored") or (12 if siemens else 16)
 
 
-def _pipeline(name: str, defaults: Defaults) -> str | Path:
+def field_choice(key: str, value: str) -> Any:
+    """For b1 and b0. Never a path."""
+    return converted(value, _FIELDS[key], key)
+
+
+def pipeline_named(name: str, defaults: Defaults) -> str | Path:
     plain = re.sub(r"\.(xml|toml|json)$", "", name.lower())
     if plain in _SERVERS_CHOICE:
         return defaults.pipeline
@@ -118,16 +149,15 @@ def _pipeline(name: str, defaults: Defaults) -> str | Path:
 def _settings(given: Mapping[str, str], warn: Warn) -> dict[str, str]:
     settings = {}
     for key, value in given.items():
-        target = SETTINGS.get(key, key)
-        if target in SETTINGS.values():
-            if "iterations" in target and converted(value, int, target) > _MOST_ITERATIONS:
-                raise InputError(f"A client may set {target} to at most {_MOST_ITERATIONS}.")
-            settings[target] = value
+        if key in SETTINGS.values():
+            if "iterations" in key and converted(value, int, key) > _MOST_ITERATIONS:
+                raise InputError(f"A client may set {key} to at most {_MOST_ITERATIONS}.")
+            settings[key] = value
         elif "." in key:
             raise InputError(
                 f"A client may not set {key[:40]!r}. It may set: {', '.join(SETTINGS.values())}."
             )
-    known = {*SETTINGS, *SETTINGS.values(), *_PIPELINE_KEYS, *_OTHER_KEYS}
+    known = {*SETTINGS.values(), "pipeline", *_OTHER_KEYS}
     if unknown := [repr(key[:40]) for key in given if key not in known]:
         warn(f"Unknown parameters were ignored: {', '.join(unknown[:8])}.")
     return settings

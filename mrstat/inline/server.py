@@ -57,8 +57,13 @@ class Server:
             for link, session in still_open.values():
                 if not session.has_scan:
                     link.stop_reading()
+            if scans := sum(session.has_scan for _, session in still_open.values()):
+                logger.warning(
+                    f"Stopping after the scans in hand ({scans}). Signal again to stop at once."
+                )
             for thread in still_open:
-                thread.join()
+                while thread.is_alive():
+                    thread.join(_POLL)  # a signal that another thread took is handled in between
 
     def _admit(self, connection: socket.socket) -> None:
         if len(self._open) >= MAX_CONNECTIONS:
@@ -67,6 +72,7 @@ class Server:
                 link = Link(connection, _POLL)
                 link.say("ERROR", f"The server has {MAX_CONNECTIONS} connections. Try again later.")
                 link.send(wire.Close())
+                link.finish()
             return
         link = Link(connection, self._idle_timeout)
         thread = threading.Thread(target=self._attend, args=(connection,), name="mrstat-session")
@@ -83,6 +89,7 @@ class Server:
             link.say("ERROR", f"{INTERNAL} ({type(error).__name__}). See the server's log.")
         finally:
             link.send(wire.Close())
+            link.finish()
             connection.close()
             del self._open[threading.current_thread()]
         if session.has_scan:

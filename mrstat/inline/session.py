@@ -11,6 +11,7 @@ import threading
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import ismrmrd
 from ismrmrd import Acquisition
@@ -21,19 +22,20 @@ from mrstat.formats import limits, wire
 from mrstat.formats.header import Header
 from mrstat.formats.lines import is_noise
 from mrstat.formats.mrd_stream import MARKER
+from mrstat.formats.ownership import files_in
 from mrstat.formats.results import result_folder
 from mrstat.inline import request
-from mrstat.inline.archive import RAW, Archive, RawWriter
+from mrstat.inline.archive import RAW, Archive, RawWriter, is_adjustment
 from mrstat.inline.job import Job
 from mrstat.inline.link import Link
 from mrstat.stream.cluster import Cluster
-from mrstat.stream.gadget import Run
+from mrstat.stream.gadget import Run, deferring
 
 logger = logging.getLogger("mrstat")
 
 MAX_SCANS = 4
 _MEASUREMENT = "measurementInformation/measurementID"
-_ANSWERS = {
+_ANSWERS: dict[str, str] = {
     "gadgetron::version": f"mrstat {__version__}",
     "gadgetron::info": f"mrstat {__version__}, an MR-STAT reconstruction server",
     "ismrmrd::version": ismrmrd.__version__,
@@ -70,13 +72,16 @@ class Session:
             listener=lambda text: link.say("WARNING", text),
         )
         self._parameters: dict[str, str] = {}
-        self._config = b""
+        self._config = bytearray()
         self._raw: RawWriter | None = None
         self._header: Header | None = None
         self._noise: list[Acquisition] = []
         self._job: Job | None = None
         self._bytes = 0
+        self._staging: Path | None = None
         self.error: str | None = None
+        self.done = False
+        """Whether all was saved and delivered."""
 
     @property
     def has_scan(self) -> bool:
@@ -85,46 +90,68 @@ class Session:
     def serve(self, opening: Iterable[object] = ()) -> None:
         """Everything but the final close. `opening` are messages that were already read."""
         earlier = ((message, wire.encode(message)) for message in opening)
-        try:
-            with self._cleanup:
-                self._receive_and_finish(itertools.chain(earlier, self._link.messages()))
-                if self.error or not self._run.folder:
-                    raise _FailedError
-        except _FailedError:
-            pass
-        except (OSError, InputError) as error:
-            self._run.warn(f"The results could not be saved ({error}).")
+        with contextlib.suppress(_FailedError), deferring(self._run):
+            self._reconstruct(itertools.chain(earlier, self._link.messages()))
+            if self.error:
+                raise _FailedError
         self._report()
 
-    def _receive_and_finish(self, messages: Iterable[tuple[object, bytes]]) -> None:
-        whole = False
+    def _reconstruct(self, messages: Iterable[tuple[object, bytes]]) -> None:
+        run = self._run
         try:
-            self._receive(messages)
-            whole = True
+            with self._cleanup:
+                self._receive_and_finish(messages)
+                if self.error or not run.folder:
+                    self._keep_images()
+                    raise _FailedError
+            run.folder = self._folder
+        except _FailedError:
+            run.folder = None
+        except (OSError, InputError) as error:
+            run.folder = None
+            run.warn(f"The results could not be saved ({error}).")
+
+    def _keep_images(self) -> None:
+        """Those of the slices that were finished before a failure."""
+        with contextlib.suppress(OSError):
+            if self._staging and files_in(self._staging / "dicom"):
+                (self._staging / "dicom").rename(self._folder / "dicom")
+
+    def _receive_and_finish(self, messages: Iterable[tuple[object, bytes]]) -> None:
+        abandon, loss = True, None
+        try:
+            loss = self._receive(messages)
+            abandon = bool(self.error)
+            self.error = self.error or loss
         finally:
+            if self._raw:
+                self._raw.close()
             if self._job:
-                self._job.finish(abandon=bool(self.error) or not whole)
+                self._job.finish(abandon, cut_off=bool(loss))
                 self.error = self.error or self._job.error
 
-    def _receive(self, messages: Iterable[tuple[object, bytes]]) -> None:
+    def _receive(self, messages: Iterable[tuple[object, bytes]]) -> str | None:
+        """Returns how the client was lost, if it was."""
         try:
             for message, raw in messages:
                 self._save(message, raw)
                 if isinstance(message, wire.Close):
-                    return
+                    return None
                 try:
                     self._handle(message)
                 except InputError as error:
                     self.error = self.error or str(error)
-            if self._raw:
-                self.error = self.error or "The connection ended in the middle of the scan."
+        except wire.CutStreamError as error:
+            return str(error)
         except InputError as error:
             self.error = self.error or str(error)
             self._link.drain()
+            return None
         except TimeoutError:
-            self.error = self.error or "The connection was idle for too long."
+            return "The connection was idle for too long."
         except OSError as error:
-            self.error = self.error or f"The connection failed ({error.strerror})."
+            return f"The connection failed ({error.strerror})."
+        return "The connection ended in the middle of the scan." if self._raw else None
 
     def _save(self, message: object, raw: bytes) -> None:
         self._bytes += len(raw)
@@ -134,26 +161,24 @@ class Session:
             )
         if self._raw:
             self._raw.write(raw)
-        elif isinstance(message, wire.ConfigName | wire.ConfigText):
-            self._config = raw
+        elif isinstance(message, wire.ConfigName | wire.ConfigText | wire.Text):
+            if len(self._config) < limits.TEXT_BYTES:
+                self._config += raw
         elif isinstance(message, wire.HeaderXml):
             logger.info(f"Scan {self._folder.name} begins.")
             self._raw = RawWriter(self._folder, self._run.warn)
-            self._cleanup.callback(self._raw.close)
-            self._raw.write(self._config + raw + MARKER)
+            self._raw.write(bytes(self._config) + raw + MARKER)
 
     def _handle(self, message: object) -> None:
         match message:
             case wire.Query(correlation, text):
-                self._link.send(wire.Response(correlation, _ANSWERS.get(text, "Unknown query")))
+                self._link.send(wire.Response(correlation, self._answer(text)))
+                self._link.flush()
             case _ if self.error:
                 pass
-            case wire.ConfigName(text):
-                self._configure(request.from_name(text))
-            case wire.ConfigText(text):
-                self._configure(request.from_text(text))
-            case wire.Text(text) if text.lstrip().startswith("{"):
-                self._configure(request.from_json(text))
+            case wire.ConfigName() | wire.ConfigText() | wire.Text():
+                if parameters := request.parameters_of(message):
+                    self._configure(parameters)
             case wire.HeaderXml(xml):
                 if self._header:
                     raise InputError("A second header arrived. Use one connection for each scan.")
@@ -165,6 +190,12 @@ class Session:
                 raise InputError("Images arrived where raw data is needed. Send acquisitions.")
             case Acquisition():
                 self._acquire(message)
+
+    def _answer(self, query: str) -> str:
+        if query == "mrstat::health":
+            fault = self._service.archive.fault()
+            return f"Scans cannot be saved: {fault}." if fault else "ok"
+        return _ANSWERS.get(query, "Unknown query")
 
     def _add_earlier_noise(self, header: Header) -> None:
         wanted = header.texts("measurementInformation/measurementDependency/measurementID")
@@ -192,6 +223,8 @@ class Session:
                 if len(self._noise) == 1 and (name := self._header.text(_MEASUREMENT)):
                     self._service.noise_scans.append((name, self._noise))
             return
+        if not self._job and is_adjustment(self._header):
+            return
         self._job = self._job or self._start(self._header)
         for each in (*self._noise, line):
             self._job.add(each)
@@ -206,20 +239,38 @@ class Session:
         self._cleanup.callback(service.places.release)
         try:
             run.folder = self._cleanup.enter_context(result_folder(self._folder, overwrite=False))
+            self._staging = run.folder
         except InputError:
             run.warn("The results cannot be saved. Check the server's disk.")
         return Job(asked, header, run, self._link, service.turn)
 
     def _report(self) -> None:
         name = f"Scan {self._folder.name}" if self._raw else "A connection"
-        if self._header and not (self._job or self._noise or self.error):
+        adjustment = bool(self._header and is_adjustment(self._header))
+        if self._header and not (self._job or self._noise or adjustment or self.error):
             self.error = "The scan has no readouts. Check what the client sends."
         if self.error:
             saved = self._raw and self._raw.complete
             where = f" What arrived is saved as {self._folder.name}/{RAW}." if saved else ""
             logger.error(f"{name} failed: {self.error}")
             self._link.say("ERROR", self.error + where)
+        elif shortfalls := self._shortfalls():
+            text = f"{name} is incomplete: {'; '.join(shortfalls)}."
+            logger.error(text)
+            self._link.say("WARNING", text)  # a console may discard the maps after an error
         elif self._raw:
-            outcome = "is done" if self._job else "holds only noise lines"
+            without = "is an adjustment" if adjustment else "holds only noise lines"
+            outcome = "is done" if self._job else without
             logger.info(f"{name} {outcome}.")
             self._link.say("INFO", f"{name} {outcome}.")
+            self.done = True
+
+    def _shortfalls(self) -> list[str]:
+        self._link.flush()
+        failed = {
+            "its raw data is not saved": self._raw and not self._raw.complete,
+            "its results are not saved": self._job and not self._run.folder,
+            "its maps did not reach the client": self._job and self._link.broken,
+            "its maps did not reach the PACS": self._run.record.get("pacs", {}).get("unsent"),
+        }
+        return [text for text, so in failed.items() if so]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from mrstat.errors import InputError, Warn
+from mrstat.formats.results import result_folder, write_record
 from mrstat.physics.table_cache import TableCache
 from mrstat.stream.cluster import Cluster
 from mrstat.stream.options import Options
@@ -41,6 +42,7 @@ class Run:
     """False inline, where the maps must go back even if the disk is full."""
     waiting: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
     """Wrap a wait for the outside world in this, and other scans can use the processor."""
+    _deferred: list[Callable[[], None]] | None = field(default=None, init=False)
 
     def warn(self, text: str) -> None:
         """Tell the user, once, in the log and in run.json."""
@@ -62,6 +64,40 @@ class Run:
             self.warn(
                 f"The results could not be saved ({error.strerror}). Check the server's disk."
             )
+
+    def after_saving(self, action: Callable[[], None]) -> None:
+        """Call `action` once the result is in place. For what may hang, such as a PACS."""
+        if self._deferred is None:
+            with self.waiting():
+                action()
+        else:
+            self._deferred.append(action)
+
+
+@contextlib.contextmanager
+def saving(run: Run, target: Path, overwrite: bool) -> Iterator[None]:
+    """What `run` writes within the block becomes the result in `target`."""
+    with deferring(run), result_folder(target, overwrite) as run.folder:
+        yield
+        run.folder = target
+
+
+@contextlib.contextmanager
+def deferring(run: Run) -> Iterator[None]:
+    """Holds back the actions of `after_saving` until the block has ended well."""
+    actions: list[Callable[[], None]] = []
+    run._deferred = actions
+    try:
+        yield
+    finally:
+        run._deferred = None
+    for action in actions:
+        action()
+    if actions and run.folder:
+        try:
+            write_record(run.folder, run.record)
+        except OSError as error:
+            run.warn(f"The record in {run.folder} could not be updated ({error.strerror}).")
 
 
 class Gadget(ABC):

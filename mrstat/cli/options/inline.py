@@ -40,6 +40,14 @@ def add_sending(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--real-time", action="store_true", help="send one readout per TR")
     keys = "b1, b0, iterations, inneriterations, prior, threshold, pixels, bits or dicom"
     add_choices(sub, "one that the server has installed", "KEY=VALUE", f"one of {keys}")
+    sub.set_defaults(pipeline=None)  # saved raw data may name one
+
+
+def add_resending(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("result", type=Path, metavar="DIR", help="the folder of a result")
+    pipelines = "a TOML file that names the PACS (default: the PACS in the result's run.json)"
+    add_choices(sub, pipelines, "pacs.KEY=VALUE", "override one setting")
+    sub.set_defaults(pipeline=None)
 
 
 def _address(sub: argparse.ArgumentParser) -> None:
