@@ -13,17 +13,22 @@ from mrstat.stream.messages import Protocol, Readout
 
 @dataclass(frozen=True)
 class RemoveOversampling(Gadget):
-    """An asymmetric echo is left as it is: cropping would smear its cut edge into the data."""
+    """An asymmetric echo is left as it is: cropping would smear its cut edge into the data.
+
+    So is a readout with fewer samples than the matrix, which may be one with a wrong centre.
+    """
 
     consumes = (Protocol, Readout)
     produces = (Protocol, Readout)
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
-        wanted = np.inf
+        wanted, matrix = np.inf, 0
         for message in messages:
             if isinstance(message, Protocol):
-                wanted = message.layout.exported_field_of_view[1]
-            yield _cropped(message, wanted) if isinstance(message, Readout) else message
+                wanted, matrix = message.layout.exported_field_of_view[1], message.layout.matrix[1]
+            if isinstance(message, Readout) and message.samples.shape[1] >= matrix - 2:
+                message = _cropped(message, wanted)
+            yield message
 
 
 @functools.lru_cache(4)

@@ -5,7 +5,8 @@ import numpy as np
 import peers
 import pypulseq as pp
 import pytest
-from helpers import load, read_series, run, save
+from helpers import load, read_series, renumbered, run, save
+from slices import first_slice, segments
 
 import mrstat
 from mrstat import InputError, Sequence
@@ -37,6 +38,57 @@ def test_either_unit_of_the_trajectory(scanned, tmp_path, unit):
         line.traj[:] *= unit
     result = mrstat.reconstruct(save(tmp_path / "scan.h5", xml, lines), b1="nominal")
     assert holds(result.maps[0], scanned[1]) and not result.warnings
+
+
+def assembled(path):
+    """The trajectory as the fit would get it, and the warnings."""
+    kspace, warnings = first_slice(path)
+    return np.stack([kspace.trajectory.kx, kspace.trajectory.ky], -1), " ".join(warnings)
+
+
+@pytest.mark.parametrize("first", [1, 0.01], ids=["whole", "short first readout"])
+@pytest.mark.parametrize("reach", [0.5, 0.707], ids=["edge", "corners"])
+@pytest.mark.parametrize(
+    ("unit", "said"),
+    [
+        (1, ""),
+        (32, ""),
+        (2, "-1 to 1"),
+        (2 * np.pi, "radians"),
+        (32 / 0.224, "1/m"),
+        (2 * np.pi * 32 / 0.224, "rad/m"),
+    ],
+)
+def test_usual_units_of_the_trajectory(scanned, tmp_path, unit, said, reach, first):
+    xml, lines = load(scanned[0])
+    paths = np.array([line.traj for line in lines[32:]])
+    paths *= reach / np.abs(paths).max()
+    paths[0] *= first
+    for line, path in zip(lines[32:], paths, strict=True):
+        line.traj[:] = unit * path
+    found, warnings = assembled(save(tmp_path / "scan.h5", xml, lines))
+    np.testing.assert_allclose(found, 32 * paths, atol=1e-4)
+    assert said in warnings if said else not warnings
+
+
+def test_trajectory_that_fills_no_matrix_is_said_or_refused(scanned, tmp_path):
+    xml, lines = load(scanned[0])
+    for line in lines[32:]:
+        line.traj[:] *= 0.5
+    assert "unit is uncertain" in assembled(save(tmp_path / "scan.h5", xml, lines))[1]
+    for line in lines[32:]:
+        line.traj[:] += 0.5
+    with pytest.raises(InputError, match="never negative"):
+        assembled(save(tmp_path / "scan.h5", xml, lines))
+
+
+@pytest.mark.parametrize("pieces", [2, 3])
+def test_segments_are_joined_by_their_trajectory(scanned, tmp_path, pieces):
+    xml, lines = load(scanned[0])
+    cut = [piece for line in lines[32:] for piece in segments(line, pieces)]
+    found, warnings = assembled(save(tmp_path / "scan.h5", xml, renumbered(lines[:32] + cut)))
+    np.testing.assert_array_equal(found, assembled(scanned[0])[0])
+    assert f"{pieces} segments" in warnings
 
 
 def test_inline(scanned, tmp_path):

@@ -24,3 +24,15 @@ def uses_pulse(line: ismrmrd.Acquisition) -> bool:
 
 def is_noise(line: ismrmrd.Acquisition) -> bool:
     return bool(line.is_flag_set(ismrmrd.ACQ_IS_NOISE_MEASUREMENT))
+
+
+def is_dummy(line: ismrmrd.Acquisition) -> bool:
+    return bool(line.is_flag_set(ismrmrd.ACQ_IS_DUMMYSCAN_DATA))
+
+
+def is_calibration_only(line: ismrmrd.Acquisition) -> bool:
+    """Such a line is part of the train if calibration is embedded, and else of a reference scan."""
+    return bool(
+        line.is_flag_set(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
+        and not line.is_flag_set(ismrmrd.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
+    )

@@ -10,9 +10,12 @@ from mrstat.errors import InputError, Warn
 from mrstat.formats import limits
 from mrstat.formats.geometry import Geometry
 from mrstat.formats.layout import Layout, extent
+from mrstat.formats.path_units import path_unit
 from mrstat.formats.sweeps import pulse_numbers, sweep_numbers
 from mrstat.formats.train import Train
 from mrstat.physics.sequence import MAX_PULSES, Sequence
+from mrstat.stream.centring import centre_offsets
+from mrstat.stream.lines import HeaderReadout
 from mrstat.stream.messages import KSpace, Protocol, Readout
 
 _MAX_UNDERSAMPLING = 8
@@ -22,20 +25,22 @@ _TICKS = (2.5e-3, 1e-3, 1e-4, 1e-6)  # s; the first is that of Siemens
 def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) -> KSpace:
     first, layout = lines[0], protocol.layout
     _check_alike(lines)
-    if first.path is None:
-        trajectory, geometry = _cartesian(lines, layout)
-    else:
-        trajectory, geometry = _free(lines, layout)
-    time, ky = trajectory.time, trajectory.ky[:, 0] if first.path is None else None
+    ky = np.array([line.ky for line in lines]) if first.path is None else None
+    if ky is not None:
+        _check_lines(ky, layout.matrix[0])
     sequence = _played(protocol.train, lines, ky, warn)
-    if np.ptp(time) > sequence.tr.max():
-        raise InputError(
-            f"A readout lasts {np.ptp(time) * 1e3:g} ms, which is longer than TR. Check "
-            "sample_time_us, TR and their units."
-        )
     samples = np.stack([line.samples for line in lines])
     if not samples.any():
         raise InputError("Every sample of the slice is zero. Check the receiver and the converter.")
+    if ky is not None:
+        trajectory, geometry = _cartesian(lines, samples, sequence, layout, warn)
+    else:
+        trajectory, geometry = _free(lines, layout, warn)
+    if np.ptp(trajectory.time) > sequence.tr.max():
+        raise InputError(
+            f"A readout lasts {np.ptp(trajectory.time) * 1e3:g} ms, which is longer than TR. Check "
+            "sample_time_us, TR and their units."
+        )
     if protocol.plan and ky is not None:
         _check_centred(samples, ky, geometry.shape[0], protocol.plan.name)
     _check_clock(lines, sequence, warn)
@@ -52,11 +57,25 @@ def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) 
     )
 
 
-def _cartesian(lines: list[Readout], layout: Layout) -> tuple[Trajectory, Geometry]:
+def _cartesian(
+    lines: list[Readout], samples: Complex, sequence: Sequence, layout: Layout, warn: Warn
+) -> tuple[Trajectory, Geometry]:
     first, ky = lines[0], np.array([line.ky for line in lines])
     kx = np.arange(first.samples.shape[1]) - first.centre
-    announced = round(layout.matrix[1] * first.field_of_view / layout.field_of_view[1])
-    shape = _rows(ky, layout.matrix[0]), _columns(kx, announced)
+    rows = layout.matrix[0]
+    columns = round(layout.matrix[1] * first.field_of_view / layout.field_of_view[1])
+    if isinstance(first, HeaderReadout):
+        row, column = centre_offsets(samples, ky, kx, sequence, (rows, columns))
+        ky, kx = ky - row, kx - column
+        for offset, what in ((row, "line"), (column, "sample")):
+            if offset:
+                warn(
+                    f"The file's centre {what} is not where the signal is strongest. The centre "
+                    f"of k-space was moved there, by {offset:+d} {what}s."
+                )
+        _check_matrix(ky, kx, rows, columns, warn)
+        rows = max(rows, extent(ky)) if row else rows
+    shape = _rows(ky, rows), _columns(kx, columns)
     dwell = np.array([line.dwell for line in lines])
     time = (dwell if np.ptp(dwell) else dwell[:1])[:, None] * kx
     spacing = layout.field_of_view[0] / shape[0], first.field_of_view / shape[1]
@@ -66,13 +85,16 @@ def _cartesian(lines: list[Readout], layout: Layout) -> tuple[Trajectory, Geomet
     )
 
 
-def _free(lines: list[Readout], layout: Layout) -> tuple[Trajectory, Geometry]:
+def _free(lines: list[Readout], layout: Layout, warn: Warn) -> tuple[Trajectory, Geometry]:
     """The fit covers only the exported field of view: a non-uniform FFT costs too much for more."""
     first, (height, width) = lines[0], np.divide(layout.field_of_view, layout.matrix)
     place = first.placement.position, first.placement.directions
     geometry = Geometry(layout.matrix, (height, width), layout.thickness, *place)
     geometry = geometry.cropped(layout.exported_field_of_view)
-    kx, ky = np.moveaxis(np.array([line.path for line in lines]), 2, 0)
+    paths = np.array([line.path for line in lines])
+    if isinstance(first, HeaderReadout) and first.path_unit is not None:
+        paths *= path_unit(paths / first.path_unit, layout, warn) / first.path_unit
+    kx, ky = np.moveaxis(paths, 2, 0)
     time = (np.arange(kx.shape[1])[None] - first.centre) * first.dwell
     return Trajectory(
         kx * width * geometry.shape[1], ky * height * geometry.shape[0], time
@@ -114,19 +136,42 @@ def _check_clock(lines: list[Readout], sequence: Sequence, warn: Warn) -> None:
         )
 
 
+def _check_lines(ky: Integer, announced: int) -> None:
+    if np.unique(ky).size < max(2, announced / _MAX_UNDERSAMPLING):
+        raise _too_few(ky, announced)
+
+
+def _too_few(ky: Integer, announced: int) -> InputError:
+    return InputError(
+        f"The readouts cover only {np.unique(ky).size} lines, from ky = {ky.min()} to {ky.max()}, "
+        f"of a matrix of {announced}. Check the matrix size and the line counters, and that the "
+        "scan is complete."
+    )
+
+
+def _check_matrix(ky: Integer, kx: Integer, rows: int, columns: int, warn: Warn) -> None:
+    """Nothing in the samples says what field of view they span, so that stays the header's."""
+    if abs(extent(kx) - columns) > 2 and kx.size != columns:
+        warn(
+            f"The header's matrix of {columns} along read disagrees with the samples, which need "
+            f"{extent(kx)}. The samples decide. Check the encoded field of view, which must "
+            "include any oversampling: if it is wrong, so is the maps' width."
+        )
+    if rows - extent(ky) > 2 * np.diff(np.unique(ky)).max():
+        warn(
+            f"The header's matrix has {rows} lines, but those that were read fill only "
+            f"{extent(ky)}. The maps are less sharp along phase than their voxels."
+        )
+
+
 def _rows(ky: Integer, announced: int) -> int:
     if extent(ky) > announced + 2 or np.ptp(ky) >= announced:
         raise InputError(
             f"The lines run from ky = {ky.min()} to {ky.max()}, outside the header's matrix of "
             f"{announced}. Correct the matrix size or the centre in encodingLimits."
         )
-    distinct = np.unique(ky).size
-    if not ky.min() <= 0 <= ky.max() or distinct < max(2, announced / _MAX_UNDERSAMPLING):
-        raise InputError(
-            f"The readouts cover only {distinct} lines, from ky = {ky.min()} to {ky.max()}, of a "
-            f"matrix of {announced}. Check the matrix size and the line counters, and that the "
-            "scan is complete."
-        )
+    if not ky.min() <= 0 <= ky.max():
+        raise _too_few(ky, announced)
     return announced
 
 

@@ -1,15 +1,27 @@
 """Acquisitions into readouts. A converter's habits end here."""
 
+from dataclasses import dataclass
+
 import ismrmrd
 import numpy as np
 from ismrmrd import Acquisition
 
 from mrstat.arrays import Complex, Real
 from mrstat.errors import InputError, Warn
-from mrstat.formats.lines import is_noise, uses_pulse
+from mrstat.formats.lines import is_dummy, is_noise, uses_pulse
+from mrstat.formats.path_units import likely_unit
+from mrstat.stream.arrivals import Arrival, ReferenceSieve, SegmentJoiner
 from mrstat.stream.messages import Noise, Placement, Protocol, Readout
 
 _SAME_PLACE = 1e-4  # m
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HeaderReadout(Readout):
+    """One whose place in k-space rests on the header, and is checked once its slice is whole."""
+
+    path_unit: Real | None
+    """(2,) the cycles per metre that a stored 1 of its trajectory was taken for."""
 
 
 class LineReader:
@@ -20,27 +32,39 @@ class LineReader:
         self.readouts = 0
         self._number = self._dummies = self._skipped = self._centre = 0
         self._counter: int | None = None
-        self._in_steps: bool | None = None
+        self._arrived = self._lost = 0
+        self._unit: Real | None = None
         self._partition: int | None = None
         self._geometry: dict[bytes, tuple[Real, Real]] = {}
         self._positions: list[Real] = []
         vendor = protocol.header.text("acquisitionSystemInformation/systemVendor")
         self._conjugate = "siemens" in vendor.lower()
+        self._encodings = len(protocol.header.texts("encoding/encodedSpace/matrixSize/x"))
+        mode = protocol.header.text("encoding/parallelImaging/calibrationMode")
+        self._segments = SegmentJoiner(protocol.layout, warn)
+        self._references = ReferenceSieve(mode, protocol.train.pulses, warn)
 
     def read(self, line: Acquisition) -> list[Noise | Readout]:
-        self._number += 1
+        self._number = self._arrived = self._arrived + 1
         if is_noise(line):
+            if self._counter is not None:  # before that, it may be from another measurement
+                self._count(line)
             return [self._noise(line)]
         self._count(line)
-        if not uses_pulse(line):
+        if not uses_pulse(line) or self._is_foreign(line):
             return []
-        if line.is_flag_set(ismrmrd.ACQ_IS_DUMMYSCAN_DATA):
-            self._dummies += 1
-            return []
-        readout = self._readout(line)
-        self.readouts += 1
-        self._dummies = self._skipped = 0
-        return [readout]
+        arrival, self._skipped = Arrival(line, self._number, self._skipped), 0
+        readouts: list[Noise | Readout] = []
+        for whole in self._segments.add(arrival):
+            for each in self._references.add(whole):
+                self._number, self._lost = each.number, self._lost + each.skipped
+                if is_dummy(each.line):
+                    self._dummies += 1
+                    continue
+                readouts.append(self._readout(each.line))
+                self._dummies = self._lost = 0
+        self.readouts += len(readouts)
+        return readouts
 
     def end(self) -> None:
         if not self.readouts:
@@ -48,6 +72,14 @@ class LineReader:
                 "The scan has no imaging readouts. If it is only the noise scan or an adjustment, "
                 "convert the other measurement."
             )
+        self._references.end()
+
+    def _is_foreign(self, line: Acquisition) -> bool:
+        """Whether it belongs to another of the header's encodings, or only marks the end."""
+        if 0 < line.encoding_space_ref < self._encodings:
+            self._warn("Lines of the header's other encodings were left out. The first is used.")
+            return True
+        return not line.number_of_samples and line.is_flag_set(ismrmrd.ACQ_LAST_IN_MEASUREMENT)
 
     def _count(self, line: Acquisition) -> None:
         if self._counter is not None:
@@ -68,6 +100,8 @@ class LineReader:
             self._warn("The readouts have no dwell time. Decay during them is left out.")
         path = None if layout.cartesian else self._path(line)
         if path is not None:
+            self._unit = likely_unit(path, layout) if self._unit is None else self._unit
+            path = path * self._unit
             centre = int(np.linalg.norm(path, axis=1).argmin())
         elif not 0 < centre < count:
             self._warn("The readouts have no center_sample. The middle one is assumed.")
@@ -77,7 +111,7 @@ class LineReader:
             # Converters count center_sample from either end. An early echo comes late in kx.
             centre = centre if centre in (count // 2, self._centre) else count - 1 - centre
         self._centre = centre
-        return Readout(
+        return HeaderReadout(
             samples=samples,
             ky=index.kspace_encode_step_1 - layout.centre_line,
             centre=centre,
@@ -86,29 +120,20 @@ class LineReader:
             path=path,
             placement=self._placement(line),
             dummies_before=self._dummies,
-            skipped_before=self._skipped,
+            skipped_before=self._lost,
+            path_unit=self._unit,
         )
 
     def _path(self, line: Acquisition) -> Real:
-        """(sample, 2) in cycles per metre. ISMRMRD leaves the unit open; its size tells which."""
-        layout = self.protocol.layout
-        path = line.traj[line.discard_pre : line.number_of_samples - line.discard_post, :2].astype(
-            float
-        )
+        """(sample, 2) as stored."""
+        stop = line.number_of_samples - line.discard_post
+        path: Real = line.traj[line.discard_pre : stop, :2].astype(float)
         if path.shape[1] < 2 or not np.isfinite(path).all() or not path.any():
             raise InputError(
                 f"The scan is not Cartesian, but acquisition {self._number} has no valid "
                 "trajectory. Attach one, or give the Pulseq file with --sequence."
             )
-        if self._in_steps is None:
-            self._in_steps = bool(np.abs(path).max() > 1)
-        steps = path if self._in_steps else path * layout.matrix[::-1]
-        if np.abs(steps / layout.matrix[::-1]).max() > 1:
-            raise InputError(
-                "The trajectory lies far outside the matrix. Give it from -0.5 to 0.5, or in steps "
-                "of the encoded matrix."
-            )
-        return np.asarray(steps / layout.field_of_view[::-1])
+        return path
 
     def _samples(self, line: Acquisition, discard: bool = True) -> Complex:
         """(coil, sample) in the signal model's Fourier sign."""
