@@ -38,9 +38,9 @@ def _serve(arguments: Namespace, cluster: Cluster) -> None:
     )
     Pipeline.load(defaults.pipeline, defaults.settings)
     service = Service(Archive(arguments.output, arguments.keep_days), defaults, cluster)
-    server = Server(service, arguments.host, arguments.port, arguments.idle_timeout)
     if fault := service.archive.fault():
         raise InputError(f"Cannot write {arguments.output}: {fault}. Choose another output.")
+    server = Server(service, arguments.host, arguments.port, arguments.idle_timeout)
     _handle_signals(server)
     for raw in service.archive.unfinished():
         command = shlex.join(["mrstat", "recon", str(raw), "-o", str(raw.parent), "--overwrite"])
