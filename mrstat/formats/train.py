@@ -12,6 +12,7 @@ import numpy as np
 from mrstat.arrays import Integer, Real
 from mrstat.errors import InputError, Warn
 from mrstat.formats.header import Header
+from mrstat.formats.table import Table
 from mrstat.physics.sequence import MAX_PULSES, Pulse, Sequence
 
 _BALANCED, _SPOILED = ("truefisp", "bssfp", "balanced"), ("fisp", "spoiled")
@@ -25,6 +26,8 @@ class Train:
     """(sweep,) or (1,) rad, if the angles are not given per pulse."""
     announced_sweeps: int = 0
     """From the header's repetition limit; 0 if it has none."""
+    may_have_heading: bool = False
+    """As in `Table`."""
 
     @classmethod
     def from_header(
@@ -34,12 +37,16 @@ class Train:
         given = dict(table or {})
         if "flip" not in given:
             given["flip"] = np.radians(_required(header, "flipAngle_deg"))
+        last = header.number("encoding/encodingLimits/repetition/maximum")
+        sweeps = int(last) + 1 if last else 0
+        doubtful, rest = isinstance(table, Table) and table.may_have_heading, given["flip"].size - 1
+        if doubtful and (rest % lines == 0 or rest == sweeps):
+            warn("The train table has one row too many. Its first, 0, is taken as a heading.")
+            given["flip"], doubtful = given["flip"][1:], False
         flips = given["flip"]
         for name in ("tr", "te"):
             if name not in given:
                 given[name] = _times(header, name.upper(), flips.size, lines, warn)
-        last = header.number("encoding/encodingLimits/repetition/maximum")
-        sweeps = int(last) + 1 if last else 0
         coarse = flips if flips.size < lines or flips.size == sweeps else None
         if coarse is not None:
             count = max(values.size for values in given.values())
@@ -66,7 +73,7 @@ class Train:
             pulse=_pulse(header, warn),
             spoiled=_is_spoiled(header, warn),
         )
-        return cls(sequence, coarse, sweeps)
+        return cls(sequence, coarse, sweeps, doubtful)
 
     @property
     def pulses(self) -> int | None:
@@ -76,6 +83,12 @@ class Train:
     def played(self, sweep: Integer, warn: Warn) -> Sequence:
         """The sequence, given which `sweep` (pulse,) through k-space each pulse belongs to."""
         count, sweeps, flips = sweep.size, int(sweep[-1]) + 1, self.coarse_flips
+        spare = len(self.expected) - count if flips is None else flips.size - sweeps
+        if self.may_have_heading and spare == 1:
+            raise InputError(
+                "The train table has one row more than the scan, and its first line, 0, may be a "
+                "heading. Name the column flip_deg."
+            )
         if flips is None:
             if count > len(self.expected):
                 raise _too_short(len(self.expected), count, sweeps)
