@@ -8,20 +8,18 @@ from typing import Literal
 from mrstat.formats.field_map import FieldMap
 from mrstat.formats.maps import Maps
 from mrstat.physics.sequence import Sequence
-from mrstat.physics.tissue import RELAXATION, Parameter
+from mrstat.physics.tissue import Parameter
 from mrstat.solver.fitting import Effort
-from mrstat.solver.identifiability import determines
 from mrstat.solver.noise import estimate_noise
+from mrstat.stream import freedom
 from mrstat.stream.gadget import Gadget, Run, logger, require
 from mrstat.stream.measured_fields import with_measured_fields
-from mrstat.stream.messages import Estimate, KSpace, Protocol
-from mrstat.stream.modelling import table_ranges
+from mrstat.stream.messages import Estimate, Protocol
+from mrstat.stream.modelling import with_measured_ranges
 from mrstat.stream.preview import Memory, Preview
-from mrstat.stream.solving import HeadStart, Task, head_start, solve
+from mrstat.stream.solving import head_start, solve
 from mrstat.stream.summary import slice_record
-
-# A voxel has three unknowns, so with fewer sweeps nothing is left over to tell B1 or an error.
-_SWEEPS_FOR_B1, _SAFE_SWEEPS = 2.5, 3.5
+from mrstat.stream.task import HeadStart, Task
 
 
 @dataclass(frozen=True)
@@ -91,10 +89,10 @@ class Fit(Gadget):
             self.solver != "lbfgs" or run.cluster.size == 1,
             "L-BFGS runs on one rank. Start it without mpiexec.",
         )
-        # A measured map's range depends on the slice, and one sweep needs no table of tissues.
-        known = isinstance(options.b1, str) and isinstance(options.b0, str)
-        if self.model == "fast" and known and protocol.has_several_sweeps:
-            run.tables.prepare(sequence, options.ranges(sequence))
+        # A measured map's range depends on the slice.
+        known = self.model == "fast" and isinstance(options.b1, str) and isinstance(options.b0, str)
+        if known and (ranges := freedom.expected_ranges(protocol, options)):
+            run.tables.prepare(sequence, ranges)
 
     def _solve(self, tasks: list[Task], run: Run) -> Iterator[Maps]:
         """Empties `tasks`."""
@@ -116,7 +114,11 @@ class Fit(Gadget):
 
     def _task(self, estimate: Estimate, run: Run) -> Task:
         estimate, options = with_measured_fields(estimate, run.options, run.warn), run.options
-        kspace, fitted = estimate.kspace, _fitted(estimate.kspace, run)
+        kspace, found = estimate.kspace, freedom.determination(estimate.kspace, options)
+        freedom.tell(found, kspace.trajectory.sweeps, options, estimate.tissue, run.warn)
+        fitted = freedom.fitted(found, options)
+        ranges = freedom.ranges(kspace.sequence, found, fitted, estimate.tissue)
+        slice_record(run, kspace)["noise_amplification"] = found.amplification
         smooth = "b1" in fitted and self.b1_field == "smooth"
         per_voxel = tuple(name for name in fitted if not (smooth and name == "b1"))
         # What was fitted or measured is shown, but not what was assumed.
@@ -129,37 +131,10 @@ class Fit(Gadget):
             b1_order=self.b1_order * smooth,
             shown=frozenset([*fitted, *measured]),
             model=self.model,
-            ranges=table_ranges(estimate, fitted, options),
+            ranges=with_measured_ranges(ranges, estimate.tissue, options),
             memory=self.memory_mb * 1e6,
             precondition=self.precondition,
             prior=self.prior,
             uncertainty=self.uncertainty,
             effort=Effort(self.iterations, self.inner_iterations, self.tolerance, self.solver),
         )
-
-
-def _fitted(kspace: KSpace, run: Run) -> tuple[Parameter, ...]:
-    """Of what is asked for, all that the scan can tell."""
-    sequence, trajectory, free = kspace.sequence, kspace.trajectory, RELAXATION
-    if not determines(sequence, trajectory, free):
-        run.warn(
-            "T1 and T2 are not determined by this sequence. They were held fixed, and only "
-            "the proton density is exported, with their weighting still in it."
-        )
-        return ()
-    if trajectory.sweeps < _SAFE_SWEEPS:
-        run.warn(
-            f"The scan reads each k-space line only {trajectory.sweeps:.2g} times, so T2 and a "
-            "fitted B1 can be far off although the residual is small. Use four k-spaces or more."
-        )
-    if run.options.b0 == "fit":
-        if determines(sequence, trajectory, (*free, "b0")):
-            free = (*free, "b0")
-        else:
-            run.warn("B0 is not determined by this sequence, and was held at zero.")
-    if run.options.b1 == "fit":
-        if trajectory.sweeps >= _SWEEPS_FOR_B1:
-            free = (*free, "b1")
-        else:
-            run.warn("B1 is not determined by so short a scan, and was held at nominal.")
-    return free

@@ -8,21 +8,20 @@ import numpy as np
 from mrstat.encoding.tabulation import fast_model
 from mrstat.encoding.voxels import Voxels
 from mrstat.errors import InputError
-from mrstat.physics.sequence import Sequence
 from mrstat.physics.table import Ranges
 from mrstat.physics.tissue import LIMITS, RELAXATION, Tissue
 from mrstat.solver import coils
+from mrstat.solver.centre import Centre
 from mrstat.solver.density import least_squares_density
-from mrstat.solver.identifiability import determines, time_to_centre
+from mrstat.solver.identifiability import time_to_centre
 from mrstat.solver.survey import survey, tissue_grid
+from mrstat.stream import freedom
 from mrstat.stream.gadget import Gadget, Run, require
 from mrstat.stream.messages import Estimate, KSpace, Protocol
-from mrstat.stream.modelling import single_tissue
 from mrstat.stream.preview import Memory, Preview
 
 _TRUNCATION = 0.02
 _OFF_GRID_RANK = 2  # each basis function costs a non-uniform FFT
-_B0_STEPS = 21
 
 
 @dataclass(frozen=True)
@@ -48,9 +47,11 @@ class Initialise(Gadget):
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         memory = Memory[KSpace, Estimate]()
         for message in messages:
-            if isinstance(message, Protocol) and self.search and message.has_several_sweeps:
-                run.tables.prepare(message.train.expected, _ranges(message.train.expected, run))
             match message:
+                case Protocol() if self.search:
+                    if ranges := freedom.expected_ranges(message, run.options):
+                        run.tables.prepare(message.train.expected, _nominal(ranges))
+                    yield message
                 case Preview(KSpace() as early):
                     if estimate := memory.make(early, self._early_estimate, run):
                         yield Preview(estimate)
@@ -64,11 +65,8 @@ class Initialise(Gadget):
     def _early_estimate(self, kspace: KSpace, run: Run) -> Estimate | None:
         """None if the train keeps some of what is asked for until later."""
         wanted = (*RELAXATION, "b0") if run.options.b0 == "fit" else RELAXATION
-        return (
-            self._estimate(kspace, run)
-            if determines(kspace.sequence, kspace.trajectory, wanted)
-            else None
-        )
+        found = freedom.determination(kspace, run.options)
+        return self._estimate(kspace, run) if all(name in found for name in wanted) else None
 
     def _estimate(self, kspace: KSpace, run: Run) -> Estimate:
         sequence, trajectory, samples = kspace.sequence, kspace.trajectory, kspace.samples
@@ -77,17 +75,18 @@ class Initialise(Gadget):
         voxels = Voxels.everywhere(kspace.geometry.shape)
         t1, t2 = self.t1_ms / 1e3, self.t2_ms / 1e3
         tissue, sensitivities = Tissue.of(np.full(len(voxels), t1), t2), np.ones((len(voxels), 1))
-        if search := self.search and determines(sequence, trajectory):
-            ranges = _ranges(sequence, run)
-            offsets = np.linspace(*ranges["b0"], _B0_STEPS if ranges["b0"][1] else 1)
-            offsets *= determines(sequence, trajectory, (*RELAXATION, "b0")) if offsets.any() else 0
-            table = run.tables.get(sequence, ranges)
-            grid = tissue_grid(time_to_centre(sequence, trajectory), offsets)
-        else:
-            table, grid = run.tables.get(sequence, single_tissue(tissue)), tissue[:1]
-        if search or samples.shape[1] > 1:
-            found = survey(table, grid, trajectory, samples, voxels.shape)
-            tissue, sensitivities = found.tissue, coils.from_images(found.coil_images, voxels)
+        found = freedom.determination(kspace, run.options)
+        free = freedom.fitted(found, run.options) if self.search else ()
+        if self.search and not (free or trajectory.is_lines):
+            # Readouts that all cross the centre would disagree under the wrong T1.
+            best = Centre.of(samples, trajectory.points).best_tissue(sequence, t2)
+            tissue = best[np.zeros(len(voxels), int)] if best else tissue
+        ranges = _nominal(freedom.ranges(sequence, found, free, tissue))
+        table = run.tables.get(sequence, ranges)
+        if free or samples.shape[1] > 1:
+            grid = tissue_grid(ranges, time_to_centre(sequence, trajectory))
+            seen = survey(table, grid, trajectory, samples, voxels.shape)
+            tissue, sensitivities = seen.tissue, coils.from_images(seen.coil_images, voxels)
         table = (
             table.truncated(_TRUNCATION)
             if trajectory.is_cartesian
@@ -103,6 +102,6 @@ class Initialise(Gadget):
         )
 
 
-def _ranges(sequence: Sequence, run: Run) -> Ranges:
+def _nominal(ranges: Ranges) -> Ranges:
     """The search is at the nominal B1."""
-    return {**run.options.ranges(sequence), "b1": (1, 1)}
+    return {**ranges, "b1": (1, 1)}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from ismrmrd import Acquisition
 
 from mrstat.errors import InputError
+from mrstat.formats.axes import axes_matrix, in_words, usual_axes
 from mrstat.formats.description import describe
 from mrstat.formats.header import Header
 from mrstat.formats.train import Train
@@ -21,6 +22,8 @@ class Receive(Gadget):
     """Of all tissue, under the spoiler of a gradient-spoiled sequence. Brain has about 0.8."""
     spoiler_cycles_per_mm: float = 0.0
     """For diffusion. 0: as in the Pulseq file."""
+    axes: str = "auto"
+    """Along which directions the Pulseq file's x, y and z were played. auto: as is usual."""
 
     consumes = (Header, Acquisition)
     produces = (Protocol, Noise, Readout)
@@ -28,6 +31,8 @@ class Receive(Gadget):
     def __post_init__(self) -> None:
         require(0 <= self.diffusivity_um2_ms <= 10, "diffusivity_um2_ms must be 0 to 10.")
         require(0 <= self.spoiler_cycles_per_mm <= 100, "spoiler_cycles_per_mm must be 0 to 100.")
+        if self.axes != "auto":
+            axes_matrix(self.axes)
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         reader = None
@@ -45,14 +50,21 @@ class Receive(Gadget):
         if reader is None:
             raise InputError("The data has no header and no readouts. Convert the scan again.")
         reader.end()
+        if isinstance(reader, PlannedLineReader):
+            yield from reader.held()
 
     def _reader(self, header: Header, run: Run) -> LineReader:
-        found = describe(header, run.options.sequence, run.warn)
+        options = run.options
+        found = describe(header, options.sequence, run.warn, options.soft_delays, options.scan_name)
         run.record["sequence_source"] = found.source
+        if found.plan and found.plan.soft_delays:
+            run.record["soft_delays_ms"] = {k: v * 1e3 for k, v in found.plan.soft_delays.items()}
         train = self._with_diffusion(found.train)
         protocol = Protocol(header=header, layout=found.layout, train=train, plan=found.plan)
         if found.plan:
-            return PlannedLineReader(protocol, found.plan, run.warn)
+            axes = axes_matrix(usual_axes(header) if self.axes == "auto" else self.axes)
+            run.record["axes"] = in_words(axes)
+            return PlannedLineReader(protocol, found.plan, axes, run.warn)
         return LineReader(protocol, run.warn)
 
     def _with_diffusion(self, train: Train) -> Train:
@@ -65,5 +77,8 @@ class Receive(Gadget):
             "Diffusion needs the size of the spoiler. Set receive.spoiler_cycles_per_mm, or give "
             "the Pulseq file.",
         )
-        spoiler = replace(spoiler, moment=moment, diffusivity=self.diffusivity_um2_ms * 1e-9)
+        diffusivity = self.diffusivity_um2_ms * 1e-9
+        if train.expected.timeline:  # its gradients stand, so another size acts as this does
+            diffusivity, moment = diffusivity * (moment / spoiler.moment) ** 2, spoiler.moment
+        spoiler = replace(spoiler, moment=moment, diffusivity=diffusivity)
         return replace(train, expected=replace(train.expected, spoiler=spoiler))

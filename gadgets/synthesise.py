@@ -32,7 +32,7 @@ class Synthesise(Gadget):
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         for message in messages:
-            if isinstance(message, Maps) and "t1" in message.images:
+            if isinstance(message, Maps) and {"t1", "t2"} <= message.images.keys():
                 message = replace(message, images={**message.images, **self._contrasts(message)})
             yield message
 

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from mrstat.errors import InputError
     from mrstat.formats.maps import Maps
     from mrstat.formats.scan import Scan
-    from mrstat.physics.sequence import Pulse, Sequence
+    from mrstat.physics.pulse import Pulse
+    from mrstat.physics.sequence import Sequence
     from mrstat.simulation.scanner import simulate
 
 __all__ = ["InputError", "Maps", "Pulse", "Result", "Scan", "Sequence", "reconstruct", "simulate"]
@@ -22,7 +23,7 @@ __all__ = ["InputError", "Maps", "Pulse", "Result", "Scan", "Sequence", "reconst
 _HOMES = {
     "InputError": "errors",
     "Maps": "formats.maps",
-    "Pulse": "physics.sequence",
+    "Pulse": "physics.pulse",
     "Result": "api",
     "Scan": "formats.scan",
     "Sequence": "physics.sequence",

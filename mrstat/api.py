@@ -2,19 +2,20 @@
 
 import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from mrstat.errors import InputError
 from mrstat.formats.maps import Maps
 from mrstat.formats.raw import read_raw, with_noise
-from mrstat.formats.results import result_folder
 from mrstat.formats.scan import Scan
+from mrstat.inline.replay import choose, sent_parameters
 from mrstat.stream.cluster import Cluster
-from mrstat.stream.gadget import Progress, Run
-from mrstat.stream.options import Options
+from mrstat.stream.gadget import Progress, Run, saving
+from mrstat.stream.options import Options, soft_delays_by_scan
 from mrstat.stream.pipeline import Pipeline
-from mrstat.stream.runner import run_pipeline
+from mrstat.stream.runner import Part, Together, run_pipeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,36 +28,61 @@ class Result:
 
 
 def reconstruct(
-    scan: Scan | str | Path,
+    scan: Scan | str | Path | list[Scan | str | Path],
     *,
     output: str | Path | None = None,
     overwrite: bool = False,
-    pipeline: str | Path = "default",
+    pipeline: str | Path | None = None,
     settings: Mapping[str, object] | None = None,
     sequence: str | Path | None = None,
     noise: str | Path | None = None,
-    b1: str | Path = "fit",
-    b0: str | Path = "zero",
+    b1: str | Path | None = None,
+    b0: str | Path | None = None,
+    b1_nominal: float | None = None,
+    soft_delays: Mapping[str, float | list[float]] | None = None,
     progress: Progress | None = None,
     _cluster: Cluster | None = None,
 ) -> Result:
     """Run arrays or a raw-data file through a pipeline.
 
-    Files are written only if there is an `output` folder. `settings` maps "gadget.key" to a value.
-    `sequence`, `noise`, `b1` and `b0` are as for the command line.
-    `progress` is called with a label, the iterations done and their limit. Raises `InputError` if
-    the input is at fault.
+    A list of scans of the same slices gives one fit of them all. Files are written only if there
+    is an `output` folder. `settings` maps "gadget.key" to a value. `sequence`, `noise`, `b1`, `b0`
+    and `b1_nominal` are as for the command line. `soft_delays` are in s, by name: one value, or one
+    for each scan. What is not given is as the client asked, for raw data that the server saved,
+    and else "default", "fit" and "zero". `progress` is called with a label, the iterations done and
+    their limit. Raises `InputError` if the input is at fault.
     """
-    chain = Pipeline.load(pipeline, settings)
-    own = scan.sequence if isinstance(scan, Scan) else None
-    run = Run(options=Options.of(sequence or own, b1, b0), cluster=_cluster or Cluster())
-    source = scan.messages() if isinstance(scan, Scan) else read_raw(scan, run.warn)
-    if noise:
-        source = with_noise(source, noise, run.warn)
-    if progress:
-        run.progress = progress
+    if pipeline:  # so that a faulty one is refused before the scan is opened
+        Pipeline.load(pipeline, settings)
+    scans = scan if isinstance(scan, list) else [scan]
+    files = [Path(each).resolve() for each in scans if not isinstance(each, Scan)]
+    if not scans or len(set(files)) < len(files):
+        raise InputError("No scan is given, or one is given twice. Give each scan once.")
+    run = Run(cluster=_cluster or Cluster())
+    raws = [s.messages() if isinstance(s, Scan) else read_raw(s, run.warn) for s in scans]
+    raws[0], sent = sent_parameters(raws[0], run.warn)
+    chosen = choose(sent, pipeline, settings, b1, b0, run.warn)
+    run.options = Options.of(sequence, chosen.b1, chosen.b0, b1_nominal)
+    delays = soft_delays_by_scan(soft_delays or {}, len(scans))
+    parts = [
+        Part(
+            f"Scan {number}" if isinstance(each, Scan) else str(each),
+            _own_options(each, replace(run.options, soft_delays=own)),
+            with_noise(raw, noise, run.warn) if noise else raw,
+        )
+        for number, (each, raw, own) in enumerate(zip(scans, raws, delays, strict=True), 1)
+    ]
+    run.options, run.progress = parts[0].options, progress or run.progress
+    source = Together(parts) if len(parts) > 1 else parts[0].raw
     with contextlib.ExitStack() as stack:
         if output is not None:
-            run.folder = stack.enter_context(result_folder(Path(output), overwrite))
-        maps = [item for item in run_pipeline(chain, source, run) if isinstance(item, Maps)]
+            stack.enter_context(saving(run, Path(output), overwrite))
+        results = run_pipeline(chosen.pipeline, source, run)
+        maps = [item for item in results if isinstance(item, Maps)]
     return Result(maps, run.warnings, run.record)
+
+
+def _own_options(scan: Scan | str | Path, options: Options) -> Options:
+    if isinstance(scan, Scan):
+        return replace(options, sequence=options.sequence or scan.sequence)
+    return replace(options, scan_name=Path(scan).stem)

@@ -3,9 +3,15 @@
 import contextlib
 import logging
 import tempfile
+from dataclasses import replace
+
+import numpy as np
 
 from mrstat.api import reconstruct
+from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.sequence import Sequence
+from mrstat.physics.timeline import Timeline
+from mrstat.physics.tissue import Tissue
 from mrstat.physics.trains import sine_squared_lobes
 from mrstat.simulation.scanner import simulate
 
@@ -16,6 +22,10 @@ def warm_up() -> None:
     with contextlib.suppress(OSError), tempfile.TemporaryDirectory() as folder:
         for spoiled in (False, True):
             rehearse(spoiled, folder)
+    train = Sequence.of([1, 1], tr=0.01, te=0.005, spoiled=True)
+    moments = np.full((2, 3), 1e3), np.zeros((2, 4)), np.zeros((2, 3)), np.ones(3)
+    timeline = Timeline((train.pulse,), np.zeros(2, int), *moments)
+    simulate_echoes(replace(train, timeline=timeline), Tissue.of(1, 0.1), dtype=np.float32)
 
 
 def rehearse(spoiled: bool = False, folder: str | None = None) -> None:

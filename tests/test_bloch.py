@@ -58,7 +58,7 @@ def integrate(sequence, t1, t2, b1, b0):
             ]
         )
 
-    depths, weight = sub_slices(pulse)
+    depths, weight = sub_slices(pulse.time_bandwidth)
     echoes = np.zeros(len(sequence), complex)
     for depth in depths:
         twist, steps = 2 * np.pi * pulse.time_bandwidth * depth, pulse.envelope.size

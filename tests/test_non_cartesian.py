@@ -139,7 +139,7 @@ def test_trajectory_from_a_pulseq_file(tmp_path):
     sequence.write(str(tmp_path / "radial.seq"))
     scan = mrstat.simulate("tubes", size=size, trajectory="radial")[0]
     plan = read_pulseq(tmp_path / "radial.seq", print, Header(next(scan.messages()).xml))
-    np.testing.assert_allclose([line.path * 0.224 for line in plan.lines], paths, atol=0.01)
+    np.testing.assert_allclose([line.course()[0] * 0.224 for line in plan.lines], paths, atol=0.01)
 
     options = {"size": size, "coils": 1, "snr": np.inf, "b1_swing": 0, "trajectory": "radial"}
     scan, truth = mrstat.simulate("tubes", sequence=plan.sequence, **options)

@@ -4,18 +4,16 @@ import socket
 import subprocess
 import threading
 import time
-from argparse import Namespace
 
 import peers
 import pydicom
 import pytest
-from helpers import load, read_series
+from helpers import load, read_series, run
 from mrstat.gadgets.pacs import Pacs
 from pynetdicom import AE, evt
 from pynetdicom.sop_class import CTImageStorage, MRImageStorage
 
 import mrstat
-from mrstat.cli import resend
 from mrstat.stream.pipeline import installed_pipelines
 
 
@@ -142,11 +140,10 @@ def test_server_saves_first_and_resend_makes_up_for_a_failure(tubes_file, pipeli
     assert "mrstat resend" in json.loads(record.read_text())["warnings"][0]
     written = [image for series in read_series(record.parent).values() for image in series]
     (record.parent / "dicom/mine.dcm").write_text("mine")
-    command = Namespace(result=record.parent, pipeline=None, settings=[("pacs.timeout_s", "30")])
-    with pytest.raises(OSError, match="cannot be reached"):
-        resend.run(command)
+    command = "resend", record.parent, "--set", "pacs.timeout_s=30"
+    assert run(*command) == 1
     with archive(port, lambda event: stored.append(event.dataset) or 0):
-        resend.run(command)
+        assert run(*command) == 0
     assert pixels(stored) == pixels(written)
     assert json.loads(record.read_text())["pacs"] == {"sent": len(written), "unsent": 0}
 
@@ -155,3 +152,10 @@ def test_pipeline_without_the_servers_pacs_says_so(tubes_file, pipeline, tmp_pat
     with peers.serving(tmp_path / "scans", pipeline=pipeline) as server:
         reply = peers.exchange(server, peers.name("mrf"), scan_bytes(tubes_file))
     assert reply.images and "sends nothing to the PACS" in reply.texts[0]
+
+
+def test_result_is_in_place_before_the_pacs_is_called(reconstruct, port, tmp_path):
+    record = tmp_path / "out/run.json"
+    with archive(port, lambda _event: 0 if record.exists() else 0xA700):
+        result = reconstruct()
+    assert json.loads(record.read_text())["pacs"] == result.record["pacs"] and not result.warnings

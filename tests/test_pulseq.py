@@ -77,8 +77,10 @@ def test_spins_relax_during_the_adiabatic_inversion(played):
         m = Rotation.from_rotvec([turn.real, turn.imag, 0]).apply(m)
         m = (m - [0, 0, 1]) * np.exp(-step / np.c_[t2, t2, t1]) + [0, 0, 1]
     expected = 1 + (m[:, 2] - 1) * np.exp(-(0.02 - rf.shape_dur / 2) / t1)
-    probe = mrstat.Sequence.of([np.pi / 2], tr=0.01, te=0)
-    probe = replace(probe, preparations=read(played[0]).sequence.preparations)
+    # The first pulse becomes an instant one of 90 degrees, which reads Mz.
+    probe = read(played[0]).sequence.first(1)
+    timeline = replace(probe.timeline, shapes=(mrstat.Pulse(), *probe.timeline.shapes[1:]))
+    probe = replace(probe, flip=np.full(1, np.pi / 2), te=np.zeros(1), timeline=timeline)
     echoes = simulate_echoes(probe, Tissue.of(t1, t2), ("t1", "t2"))[..., 0]
     np.testing.assert_allclose(echoes[:, 0], expected, atol=2e-3)
     for row, (a, b) in enumerate(np.exp(1e-6 * np.eye(2)), 1):
@@ -149,7 +151,7 @@ def test_slices_and_a_train_from_a_file(tmp_path):
     np.testing.assert_allclose(
         np.exp(1j * plan.sequence.phase), np.exp(1j * np.radians(n * n * 7)), atol=1e-4
     )
-    np.testing.assert_allclose([line.turn for line in plan.lines], 1, atol=1e-4)
+    np.testing.assert_allclose([line.course()[1] for line in plan.lines], 1, atol=1e-4)
     np.testing.assert_allclose(plan.sequence.te, (4 + n % 2) / 1e3, atol=1e-5)
     np.testing.assert_allclose(plan.sequence.tr[:-1], (20 + n[:-1] % 3) / 1e3)
 
@@ -232,12 +234,11 @@ def play(sequence, position, t1, t2, b0):
 def test_foreign_file_matches_its_own_spin_by_spin_signal(tmp_path):
     sequence = foreign(tmp_path / "a.seq")
     plan = read(tmp_path / "a.seq")
-    assert plan.axes == (1, 0, 2) and plan.layout.field_of_view == pytest.approx(
-        (0.24, 0.2), rel=1e-4
-    )
+    np.testing.assert_array_equal(plan.frame, np.eye(3)[[1, 0, 2]])
+    assert plan.layout.field_of_view == pytest.approx((0.24, 0.2), rel=1e-4)
     measured = play(sequence, (0.03, 0.05), 0.3, 0.1, 20).conj()  # as for Siemens data
     measured = np.array(
-        [line.turn * row[::-1] for line, row in zip(plan.lines, measured, strict=True)]
+        [(line.course()[1] * row)[::-1] for line, row in zip(plan.lines, measured, strict=True)]
     )
     kx, ky = np.arange(8) - plan.lines[0].centre, np.array([[line.ky] for line in plan.lines])
     decay = np.exp(-kx * plan.lines[0].dwell * (10 + 2j * np.pi * 20))
@@ -248,7 +249,7 @@ def test_foreign_file_matches_its_own_spin_by_spin_signal(tmp_path):
 
 
 def as_version(text, minor):
-    """A file of version 1.5 with block pulses only, in the layout of 1.4 or 1.3."""
+    """A file of version 1.5 with block pulses only, in the layout of an earlier one."""
     sections = dict(
         re.findall(r"^\[(\w+)\]\n(.*?)(?=^\[|\Z)", re.sub("(?m)^#.*\n", "", text), re.S | re.M)
     )
@@ -258,9 +259,9 @@ def as_version(text, minor):
     }
     rows["ADC"] = [row[:4] + row[6:8] for row in rows["ADC"]]
     rows["RF"] = [[*row[:5], row[6], *row[9:11]] for row in rows["RF"]]
-    if minor == 3:  # durations become delay events, and pulses are sampled every microsecond
+    if minor < 4:  # durations become delay events, and pulses are sampled every microsecond
         rows["DELAYS"] = [[row[0], str(10 * int(row[1]))] for row in rows["BLOCKS"]]
-        rows["BLOCKS"] = [[row[0], row[0], *row[2:]] for row in rows["BLOCKS"]]
+        rows["BLOCKS"] = [[row[0], row[0], *row[2 : 5 + minor]] for row in rows["BLOCKS"]]
         rows["RF"] = [
             [*row[:2], *(("3", "4") if float(row[1]) == 5000 else ("1", "2")), *row[5:]]
             for row in rows["RF"]
@@ -280,20 +281,19 @@ def as_version(text, minor):
     return "".join(f"[{name}]\n{body}" for name, body in sections.items() if body)
 
 
-@pytest.mark.parametrize("minor", [3, 4])
+@pytest.mark.parametrize("minor", [2, 3, 4])
 def test_older_versions_saved_on_windows(tmp_path, minor):
     foreign(tmp_path / "new.seq")
     old = as_version((tmp_path / "new.seq").read_text(), minor)
     (tmp_path / "old.seq").write_bytes(old.replace("\n", "\r\n").encode("utf-8-sig"))
     plans = [read(tmp_path / name) for name in ("old.seq", "new.seq")]
     assert relative(*(simulate_echoes(plan.sequence, Tissue.of(0.3, 0.1)) for plan in plans)) < 1e-3
-    assert [replace(line, turn=0) for line in plans[0].lines] == [
-        replace(line, turn=0) for line in plans[1].lines
-    ]
+    assert plans[0].lines == plans[1].lines
 
 
-def refocusing(n, blocks):
-    return [*blocks[:-2], [pp.make_block_pulse(np.pi, duration=1e-4)], *blocks[-2:]]
+def band(n, blocks):
+    lobe = pp.make_trapezoid("x", amplitude=1e5, flat_time=1e-3)
+    return [[pp.make_block_pulse(1.5, duration=1e-3, delay=lobe.rise_time), lobe], *blocks]
 
 
 def partitions(n, blocks):
@@ -306,7 +306,7 @@ def partitions(n, blocks):
     [
         ({"change": lambda n, blocks: [*blocks[:-1], blocks[-1][-2:]]}, "not rewound"),
         ({"spoiler": 60}, "neither balanced nor spoiled"),
-        ({"change": refocusing}, "Spin echoes"),
+        ({"change": band}, "selects a part of the slice"),
         ({"change": partitions}, "3D encoding"),
         ({"change": lambda n, blocks: [*blocks[:-1], *blocks[-2:]]}, "Multi-echo"),
     ],

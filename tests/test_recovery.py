@@ -12,7 +12,7 @@ from pathlib import Path
 import ismrmrd
 import peers
 import pytest
-from helpers import copied, load, read_series, renumbered, run
+from helpers import copied, load, read_series, renumbered, run, values
 from hypothesis import given
 from hypothesis import strategies as st
 from peers import CLOSE, connect, data, exchange, name, parameters, serving, sized, wait_for
@@ -160,3 +160,11 @@ def test_no_parameter_keeps_a_scan_from_its_replay_or_names_a_file(scan, tmp_pat
     _, choices, stages = replayed(path, [])
     assert choices.b1 in ("fit", "nominal") and choices.b0 in ("fit", "zero")
     assert "pacs" not in stages
+
+
+def test_replay_gives_the_inline_maps(scan, tmp_path):
+    with serving(tmp_path / "scans") as port:
+        asked = parameters(b1="nominal", iterations=1)
+        reply = exchange(port, scan[0], asked, data(scan[1]), CLOSE)
+    assert run("recon", next(tmp_path.rglob("raw.mrd")), "-o", tmp_path / "out") == 0
+    assert (values(read_series(tmp_path / "out")["T2"][0]) == reply.values(2)).all()

@@ -14,7 +14,7 @@ from mrstat.encoding.voxels import Voxels
 from mrstat.physics.tissue import Tissue
 from mrstat.physics.trains import sine_squared_lobes
 from mrstat.solver.gauss_newton import Quadratic, Stop, minimise, reflect
-from mrstat.solver.identifiability import determines
+from mrstat.solver.identifiability import Determination, Sampling
 from mrstat.solver.preconditioner import BAND_WIDTH
 from mrstat.solver.prior import Prior
 from mrstat.solver.problem import Fit, Penalties, Problem
@@ -201,7 +201,8 @@ def test_preconditioner_is_symmetric_and_positive():
 def test_relaxation_needs_more_than_one_sweep(sweeps, determined):
     sequence = Sequence.of(sine_squared_lobes(64, sweeps), tr=8e-3, te=4e-3, ti=0.02)
     kx, ky = np.arange(4)[None], np.arange(64 * sweeps)[:, None] % 64
-    assert determines(sequence, Trajectory(kx, ky, 0 * kx)) == determined
+    found = Determination.of(sequence, Sampling.of(Trajectory(kx, ky, 0 * kx)))
+    assert found.relaxation == ("t1", "t2") * determined
 
 
 def test_mask_keeps_weak_and_enclosed_tissue_but_not_noise():

@@ -132,9 +132,11 @@ def stimulation(sequence):
 def test_reads_back_as_designed(files, vendor):
     plan = read_pulseq(files[vendor].path, lambda _: None)
     np.testing.assert_allclose(plan.sequence.flip, np.radians(FLIP), atol=1e-5)
-    np.testing.assert_allclose(plan.sequence.tr[:-1], TR[:-1] / 1e3, atol=1e-8)
+    added = 117e-6 * (vendor == "ge")  # by its interpreter, after each segment
+    np.testing.assert_allclose(plan.sequence.tr[:-1], TR[:-1] / 1e3 + added, atol=1e-8)
     np.testing.assert_allclose(plan.sequence.te, TE / 1e3, atol=5.1e-6)
-    assert [each.lead for each in plan.sequence.preparations] == pytest.approx([0.02], abs=5.1e-6)
+    leads = [each.lead for each in plan.sequence.preparations]
+    assert leads == pytest.approx([0.02 + added], abs=5.1e-6)
     assert [line.ky for line in plan.lines] == [*(N % LINES - LINES // 2)] * 3
     assert plan.slice_offsets == pytest.approx([-7.5e-3, 0, 7.5e-3])
     layout = plan.layout

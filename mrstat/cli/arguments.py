@@ -5,7 +5,7 @@ import argparse
 from mrstat import __version__
 from mrstat.cli.options.common import add_output, add_reconstruction, add_scan, add_sequence
 from mrstat.cli.options.design import add_design
-from mrstat.cli.options.inline import add_sending, add_serving
+from mrstat.cli.options.inline import add_resending, add_sending, add_serving
 
 
 def parser() -> argparse.ArgumentParser:
@@ -27,40 +27,45 @@ def parser() -> argparse.ArgumentParser:
     _size(demo)
 
     recon = command("recon", "reconstruct maps from a raw-data file")
-    add_scan(recon)
+    add_scan(recon, "+")
+    recon.add_argument(
+        "--together", action="store_true", help="fit several scans of the same slices as one"
+    )
     add_output(recon, "DIR", "folder for the maps")
     add_reconstruction(recon)
     recon.add_argument("--noise", metavar="FILE", help="a noise scan in a file of its own")
 
     add_serving(command("serve", "reconstruct scans that arrive over the MRD streaming protocol"))
     add_sending(command("send", "replay a raw-data file into a server, as a scanner would"))
+    add_resending(command("resend", "send a result's DICOM files to a PACS"))
 
     simulate = command("simulate", "write a simulated scan and its true maps")
     add_output(simulate, "SCAN.h5", "the scan; its true maps go to SCAN.truth.npz")
     _simulation(simulate)
+    add_sequence(simulate, "a Pulseq file to play; it sets the matrix and the trajectory")
 
     add_design(command("sequence", "write an MR-STAT sequence as a Pulseq file"))
 
-    info = command("info", "say what a raw-data file holds and how it will be read")
-    add_scan(info)
+    info = command("info", "say what a scan or a sequence holds, and which maps it can give")
+    add_scan(info, also="a Pulseq file, ")
     add_sequence(info)
     return top
 
 
-def _size(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("--size", type=int, default=128, help="voxels along each side (default: 128)")
+def _size(sub: argparse.ArgumentParser, default: int | None = 128) -> None:
+    sub.add_argument(
+        "--size", type=int, default=default, help="voxels along each side (default: 128)"
+    )
 
 
 def _simulation(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("--phantom", default="brain", help="brain (default) or tubes")
-    _size(sub)
-    sub.add_argument(
-        "--trajectory", default="cartesian", help="cartesian (default), radial or spiral"
-    )
+    _size(sub, None)
+    sub.add_argument("--trajectory", help="cartesian (default), radial or spiral")
     sub.add_argument("--coils", type=int, default=8, help="receive coils (default: 8)")
     sub.add_argument("--snr", type=float, default=50, help="inf for no noise (default: 50)")
     sub.add_argument(
         "--b1-swing", type=float, default=0.1, help="how far B1 departs from 1 (default: 0.1)"
     )
-    sub.add_argument("--oversampling", type=int, default=2, help="1 or 2 (default) along read")
+    sub.add_argument("--oversampling", type=int, help="1 or 2 (default) along read")
     sub.add_argument("--seed", type=int, default=0, help="for the noise (default: 0)")

@@ -1,33 +1,55 @@
-"""`mrstat info`. Reads the file with the default pipeline's own gadgets, up to whole slices."""
+"""`mrstat info`. Reads a scan with the default pipeline's own gadgets, up to whole slices."""
 
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from mrstat.formats.layout import Layout
+from mrstat.formats.plan import Plan
+from mrstat.formats.pulseq.file import opens_as_pulseq
+from mrstat.formats.pulseq.reader import read_pulseq
 from mrstat.formats.raw import read_raw
-from mrstat.solver.identifiability import determines
+from mrstat.physics.sequence import Sequence
+from mrstat.physics.tissue import PARAMETERS
+from mrstat.solver.identifiability import Determination, Sampling
+from mrstat.stream import freedom
 from mrstat.stream.gadget import Run
 from mrstat.stream.messages import KSpace, Protocol
-from mrstat.stream.options import Options
+from mrstat.stream.options import Options, soft_delays_by_scan
 from mrstat.stream.pipeline import Pipeline
-from mrstat.stream.summary import slice_record
+from mrstat.stream.summary import sequence_record, slice_record
+
+_LISTED = 4
 
 
 def run(arguments: Namespace) -> None:
-    reading = Run(options=Options.of(arguments.sequence))
+    (delays,) = soft_delays_by_scan(dict(arguments.soft_delays), 1)
+    path = Path(arguments.scan)
+    options = replace(Options.of(arguments.sequence), soft_delays=delays, scan_name=path.stem)
+    reading = Run(options=options)
+    if arguments.scan != "-" and opens_as_pulseq(path):
+        plan = read_pulseq(path, reading.warn, None, delays)
+        _show(_file(plan) | _encoding(plan.layout) | _sequence(plan.sequence) | _waits(plan))
+        _show(_maps(Determination.of(plan.sequence, freedom.planned_sampling(plan))))
+        return
     messages: Iterator[object] = read_raw(arguments.scan, reading.warn)
-    for _, gadget in Pipeline.load("default").stages:
+    for _, gadget in Pipeline.load("default").up_to(KSpace):
         messages = gadget.process(messages, reading)
-        if KSpace in gadget.produces:
-            break
     for message in messages:
         if isinstance(message, Protocol):
-            _show(_protocol(message))
+            _show(_protocol(message) | (_waits(message.plan) if message.plan else {}))
         elif isinstance(message, KSpace):
             entry = slice_record(reading, message)
+            found = Determination.of(message.sequence, Sampling.of(message.trajectory))
             if len(reading.record["slices"]) == 1:
-                _show(_sequence(reading.record["sequence"]))
-            _show(_slice(message, entry))
+                axes = reading.record.get("axes")
+                _show(({"Axes": axes} if axes else {}) | _sequence(message.sequence) | _maps(found))
+            _show(_slice(message, entry, found))
 
 
 def _show(rows: dict[str, str]) -> None:
@@ -36,50 +58,114 @@ def _show(rows: dict[str, str]) -> None:
         print(f"{name + ':':16}{printable}")
 
 
+def _listed(items: list[str]) -> str:
+    rest = [f"and {len(items) - _LISTED} more"] * (len(items) > _LISTED)
+    return "; ".join(items[:_LISTED] + rest) or "none"
+
+
 def _protocol(protocol: Protocol) -> dict[str, str]:
-    header, layout = protocol.header, protocol.layout
+    header = protocol.header
     system = (header.text(f"acquisitionSystemInformation/system{n}") for n in ("Vendor", "Model"))
-    height, width = (length * 1e3 for length in layout.field_of_view)
     return {
         "Scanner": " ".join(system).strip() or "not given",
         "Protocol": header.text("measurementInformation/protocolName") or "not given",
-        "Encoded": f"{layout.matrix[1]} x {layout.matrix[0]} over {width:g} x {height:g} mm "
-        "(read x phase)",
+        **_encoding(protocol.layout),
     }
 
 
-def _sequence(sequence: dict[str, Any]) -> dict[str, str]:
-    def span(key: str) -> str:
-        low, high = min(sequence[key]), max(sequence[key])
-        return f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}"
-
-    pulse = sequence["rf_shape"]
-    if duration := sequence["rf_duration_ms"]:
-        pulse += f", {duration:g} ms, time-bandwidth product {sequence['rf_time_bandwidth']:.3g}"
-    events = [
-        f"Mz x {event['factor']:.3g}, {event['lead_ms']:g} ms "
-        f"before pulse {event['before_pulse'] + 1}"
-        for event in sequence["preparations"]
-    ]
+def _encoding(layout: Layout) -> dict[str, str]:
+    height, width = (length * 1e3 for length in layout.field_of_view)
+    kind = "" if layout.cartesian else ", not Cartesian"
     return {
-        "Sequence": f"{sequence['type']}, {sequence['pulses']} pulses, "
-        f"{sequence['duration_s']:.1f} s",
-        "Flip angles": f"{span('flip_deg')} degrees",
-        "Timing": f"TR {span('tr_ms')} ms, TE {span('te_ms')} ms",
-        "RF pulse": pulse,
-        "Preparation": "; ".join(events[:4] + ["..."] * (len(events) > 4)) or "none",
+        "Encoded": f"{layout.matrix[1]} x {layout.matrix[0]} over {width:.5g} x {height:.5g} mm "
+        f"(read x phase){kind}"
     }
 
 
-def _slice(kspace: KSpace, entry: dict[str, Any]) -> dict[str, str]:
+def _file(plan: Plan) -> dict[str, str]:
+    offsets = ", ".join(f"{offset * 1e3:.1f}" for offset in plan.slice_offsets)
+    return {
+        "File": f"{plan.name}, {plan.duration:.1f} s",
+        "Slices": f"{plan.layout.thickness * 1e3:.3g} mm thick, at {offsets} mm",
+        "Readouts": f"{plan.sequence.sampled.sum()} for each slice, of {plan.samples} samples; "
+        f"{plan.noise_lines} noise lines",
+    }
+
+
+def _waits(plan: Plan) -> dict[str, str]:
+    rows = {}
+    if plan.triggers.size:
+        rows["Triggers"] = f"{plan.triggers.size} waits, which the scan's time stamps must tell"
+    if plan.soft_delays:
+        delays = [f"{name} = {value * 1e3:g} ms" for name, value in plan.soft_delays.items()]
+        rows["Soft delays"] = _listed(delays)
+    return rows
+
+
+def _sequence(sequence: Sequence) -> dict[str, str]:
+    record, timeline = sequence_record(sequence), sequence.timeline
+
+    def span(values: Any) -> str:
+        low, high = (f"{value:.4g}" for value in (min(values), max(values)))
+        return low if low == high else f"{low} to {high}"
+
+    played = (
+        Counter(timeline.shapes[at] for at in timeline.shape) if timeline else {sequence.pulse: 0}
+    )
+    pulses = [
+        (f"{count} of " if count else f"{pulse.shape}, " if pulse.duration else pulse.shape)
+        + f"{pulse.duration * 1e3:.3g} ms" * bool(pulse.duration)
+        + f", time-bandwidth product {pulse.time_bandwidth:.3g}" * bool(pulse.time_bandwidth)
+        + ", not selective" * (bool(pulse.duration) and not pulse.time_bandwidth)
+        for pulse, count in played.items()
+    ]
+    te = sequence.te[sequence.sampled] * 1e3
+    kind = record["type"] + (" with spin echoes" if sequence.has_spin_echoes else "")
+    return {
+        "Sequence": f"{kind}, {record['pulses']} pulses, {record['duration_s']:.1f} s",
+        "Flip angles": f"{span(record['flip_deg'])} degrees",
+        "Timing": f"TR {span(record['tr_ms'])} ms, TE {span(te)} ms",
+        "RF pulse": _listed(pulses),
+        "Preparation": _listed(_preparations(sequence)),
+    }
+
+
+def _preparations(sequence: Sequence) -> list[str]:
+    """Those that follow each other are told as one."""
+    texts = []
+    for pulse in sorted({event.before_pulse for event in sequence.preparations}):
+        events = [event for event in sequence.preparations if event.before_pulse == pulse]
+        what = f"Mz x {events[0].factor:.3g},"
+        if len(events) > 1:
+            angles = np.degrees(np.arccos(np.clip([each.factor for each in events], -1, 1)))
+            what = f"{len(events)} pulses ({', '.join(f'{angle:.0f}' for angle in angles[:6])}"
+            what += f"{', ...' * (len(events) > 6)} degrees) from"
+        texts.append(f"{what} {events[0].lead * 1e3:.5g} ms before pulse {pulse + 1}")
+    return texts
+
+
+def _maps(found: Determination) -> dict[str, str]:
+    rows = {}
+    for name in PARAMETERS[:3]:
+        text = "not determined"
+        if name in found:
+            text = f"{'poorly ' * (name in found.poor)}determined; a voxel's noise is "
+            text += f"{found.amplification[name]:.1f} times that of an image"
+        if name == "t1" and name in found:
+            text += f"; down to {found.t1_range[0] * 1e3:.0f} ms"
+        rows[f"{name.upper()} map"] = text
+    return rows
+
+
+def _slice(kspace: KSpace, entry: dict[str, Any], found: Determination) -> dict[str, str]:
     name = f"Slice {kspace.slice + 1}" + (f" ({kspace.repeat + 1})" if kspace.repeat else "")
     (rows, columns), (height, width) = entry["matrix"], entry["voxel_mm"]
-    determined = determines(kspace.sequence, kspace.trajectory)
+    determined = " and ".join(found.relaxation).upper() or "T1 and T2 not"
     return {
         name: f"{entry['readouts']} readouts, {entry['coils']} coils, "
         + ("with a" if kspace.noise else "no")
         + " noise scan",
         "  Maps": f"{columns} x {rows} voxels of {width:.4g} x {height:.4g} x "
-        f"{entry['thickness_mm']:g} mm; T1 and T2 {'' if determined else 'not '}determined",
+        f"{entry['thickness_mm']:g} mm; {determined} determined",
         "  Position": ", ".join(f"{value:.1f}" for value in entry["position_mm"]) + " mm (LPS)",
     }

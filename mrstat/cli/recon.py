@@ -4,6 +4,7 @@ from argparse import Namespace
 
 from mrstat.api import reconstruct
 from mrstat.cli.console import ProgressDisplay, logger
+from mrstat.errors import InputError
 from mrstat.stream.cluster import Cluster
 from mrstat.warm import rehearse
 
@@ -14,6 +15,10 @@ def run(arguments: Namespace) -> None:
         cluster.follow(rehearse)  # which loads the kernels while rank 0 reads the scan
         return
     with cluster.leading(), ProgressDisplay() as progress:
+        if len(arguments.scan) > 1 and not arguments.together:
+            raise InputError(
+                "Several scans are given. Add --together for one fit of them all, or give one."
+            )
         result = reconstruct(
             arguments.scan,
             output=arguments.output,
@@ -24,6 +29,8 @@ def run(arguments: Namespace) -> None:
             noise=arguments.noise,
             b1=arguments.b1,
             b0=arguments.b0,
+            b1_nominal=arguments.b1_nominal,
+            soft_delays=dict(arguments.soft_delays),
             progress=progress,
             _cluster=cluster,
         )

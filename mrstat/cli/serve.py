@@ -1,10 +1,10 @@
 """`mrstat serve`."""
 
-import importlib
 import os
 import shlex
 import signal
 from argparse import Namespace
+from dataclasses import replace
 
 from mrstat.cli.console import logger
 from mrstat.cli.log_stream import finish_log
@@ -14,7 +14,7 @@ from mrstat.inline.request import Defaults
 from mrstat.inline.server import Server
 from mrstat.inline.session import Service
 from mrstat.stream.cluster import Cluster
-from mrstat.stream.options import Options
+from mrstat.stream.options import Options, soft_delays_by_scan
 from mrstat.stream.pipeline import Pipeline
 from mrstat.warm import warm_up
 
@@ -31,10 +31,12 @@ def run(arguments: Namespace) -> None:
 def _serve(arguments: Namespace, cluster: Cluster) -> None:
     if not (arguments.keep_days >= 0 and 0 < arguments.idle_timeout < 1e6):
         raise InputError("--keep-days must not be negative, and --idle-timeout must be above 0.")
+    fields = arguments.b1 or "fit", arguments.b0 or "zero"
+    options = Options.of(arguments.sequence, *fields, arguments.b1_nominal)
     defaults = Defaults(
         arguments.pipeline or "default",
         dict(arguments.settings),
-        Options.of(arguments.sequence, arguments.b1 or "fit", arguments.b0 or "zero"),
+        replace(options, soft_delays=soft_delays_by_scan(dict(arguments.soft_delays), 1)[0]),
     )
     Pipeline.load(defaults.pipeline, defaults.settings)
     service = Service(Archive(arguments.output, arguments.keep_days), defaults, cluster)
@@ -47,8 +49,6 @@ def _serve(arguments: Namespace, cluster: Cluster) -> None:
         logger.warning(f"Scan {raw.parent.name} is unfinished. To finish it: {command}")
     logger.info("Warming up.")
     warm_up()
-    if arguments.sequence:
-        importlib.import_module("pypulseq")
     port = server.listen()
     logger.info(f"Listening on {arguments.host} port {port}. Scans go to {arguments.output}")
     server.serve()

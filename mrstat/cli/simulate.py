@@ -1,12 +1,21 @@
 """`mrstat simulate`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
 from mrstat.cli.console import logger
+from mrstat.errors import InputError
+from mrstat.formats.maps import Maps
+from mrstat.formats.mrd_file import write_hdf5
+from mrstat.formats.pulseq.reader import read_pulseq
 from mrstat.formats.results import result_file
-from mrstat.simulation.scanner import simulate
+from mrstat.simulation.playing import play
+from mrstat.simulation.scanner import Subject, check_noise, simulate
+from mrstat.stream.options import soft_delays_by_scan
+
+_OWN_SEQUENCE = ("size", "trajectory", "oversampling")
 
 
 def run(arguments: Namespace) -> None:
@@ -14,16 +23,28 @@ def run(arguments: Namespace) -> None:
         truth_path = arguments.output.with_suffix(".truth.npz")
         with result_file(truth_path, arguments.overwrite) as truth_file:
             logger.info("Simulating with the exact model")
-            scan, truth = simulate(
-                arguments.phantom,
-                trajectory=arguments.trajectory,
-                size=arguments.size,
-                coils=arguments.coils,
-                snr=arguments.snr,
-                b1_swing=arguments.b1_swing,
-                oversampling=arguments.oversampling,
-                seed=arguments.seed,
-            )
-            scan.save(scan_file, overwrite=True)
+            truth = (_played if arguments.sequence else _standard)(arguments, scan_file)
             np.savez_compressed(truth_file, allow_pickle=False, **truth.images)
     logger.info(f"Wrote {arguments.output} and {truth_path}")
+
+
+def _standard(arguments: Namespace, path: Path) -> Maps:
+    if arguments.soft_delays:
+        raise InputError("Soft delays belong to a Pulseq file. Give it with --sequence.")
+    names = (*_OWN_SEQUENCE, "coils", "snr", "b1_swing", "seed")
+    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    scan, truth = simulate(arguments.phantom, **given)
+    scan.save(path, overwrite=True)
+    return truth
+
+
+def _played(arguments: Namespace, path: Path) -> Maps:
+    if given := [name for name in _OWN_SEQUENCE if getattr(arguments, name) is not None]:
+        raise InputError(f"The sequence file sets the {given[0]}. Leave out --{given[0]}.")
+    subject = Subject(arguments.phantom, arguments.coils, arguments.b1_swing)
+    check_noise(arguments.snr, arguments.seed)
+    (delays,) = soft_delays_by_scan(dict(arguments.soft_delays), 1)
+    plan = read_pulseq(arguments.sequence, logger.warning, None, delays)
+    xml, lines, truth = play(plan, subject, arguments.snr, arguments.seed)
+    write_hdf5(path, xml, lines)
+    return truth

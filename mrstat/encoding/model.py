@@ -18,7 +18,7 @@ import numpy as np
 from mrstat.arrays import Complex, Real
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
-from mrstat.physics.tissue import Parameter, Tissue
+from mrstat.physics.tissue import RELAXATION, Parameter, Tissue
 
 
 class Atoms(Protocol):
@@ -79,8 +79,8 @@ def with_mixture(rows: Complex, partners: Complex, free: tuple[Parameter, ...]) 
     That is the part of `partners` (voxel, time) that density, T1 and T2 cannot make, and so the
     shape that a voxel's signal takes on when it holds some of each.
     """
-    own = rows[:, [0, 1 + free.index("t1"), 1 + free.index("t2")]]
+    own = rows[:, [0, *(row for row, name in enumerate(free, 1) if name in RELAXATION)]]
     gram = (own.conj() @ own.mT).real.astype(float)
-    gram += 1e-7 * gram[:, :1, :1] * np.eye(3)
+    gram += 1e-7 * gram[:, :1, :1] * np.eye(own.shape[1])
     shares = np.linalg.solve(gram, np.vecdot(own, partners[:, None]).real[..., None])
     return np.concatenate([rows, partners[:, None] - shares.mT.astype(own.dtype) @ own], axis=1)

@@ -25,6 +25,11 @@ class Trajectory:
         return readouts, samples
 
     @property
+    def points(self) -> Real:
+        """(readout, sample, 2) kx and ky."""
+        return np.stack(np.broadcast_arrays(self.kx, self.ky), axis=2).astype(float)
+
+    @property
     def is_lines(self) -> bool:
         """Whether every readout is the same line along kx, moved along ky."""
         return bool(self.kx.shape[0] == 1 and self.ky.shape[1] == 1)
@@ -64,8 +69,11 @@ class Trajectory:
 
     @property
     def sweeps(self) -> float:
-        """How often each line is read, on average. Spokes and spirals all cross the centre."""
-        return self.shape[0] / (np.unique(self.ky[:, 0]).size if self.is_lines else 1)
+        """How often each line is read, on average, or how often other paths cover their disc."""
+        if self.is_lines:
+            return self.shape[0] / np.unique(self.ky[:, 0]).size
+        k = np.broadcast_to(self.kx + 1j * self.ky, self.shape)
+        return float(np.abs(np.diff(k)).sum() / (np.pi * np.abs(k).max() ** 2))
 
     def skips_no_lines(self) -> bool:
         """Whether each sweep reads every line, judged by the usual step from one to the next."""

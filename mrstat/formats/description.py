@@ -1,14 +1,15 @@
 """What is known of a scan before its readouts: from its header, or a sequence file, which wins."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from mrstat.errors import Warn
+from mrstat.errors import InputError, Warn
 from mrstat.formats import limits
 from mrstat.formats.header import Header
 from mrstat.formats.layout import Layout
 from mrstat.formats.plan import Plan
-from mrstat.formats.pulseq.events import is_pulseq
+from mrstat.formats.pulseq.file import is_pulseq
 from mrstat.formats.pulseq.reader import read_pulseq
 from mrstat.formats.sequence_folder import matching_sequence
 from mrstat.formats.table import read_table
@@ -25,14 +26,22 @@ class Description:
     source: str = "header"
 
 
-def describe(header: Header, given: Sequence | Path | None, warn: Warn) -> Description:
+def describe(
+    header: Header,
+    given: Sequence | Path | None,
+    warn: Warn,
+    soft_delays: Mapping[str, float] | None = None,
+    scan_name: str = "",
+) -> Description:
     if isinstance(given, Path) and given.is_dir():
-        given = matching_sequence(given, header)
+        given = matching_sequence(given, header, scan_name)
         if given is None:
             warn("No file in the folder of sequences fits this scan, so its header is used.")
     if isinstance(given, Path) and is_pulseq(read_text(given, limits.SEQUENCE_BYTES)):
-        plan = read_pulseq(given, warn, header)
+        plan = read_pulseq(given, warn, header, soft_delays)
         return Description(plan.layout, Train(plan.sequence), plan, given.name)
+    if soft_delays:
+        raise InputError("Soft delays belong to a Pulseq file. Give it with --sequence.")
     layout = Layout.from_header(header, warn)
     if isinstance(given, Sequence):
         return Description(layout, Train(given), source="arrays")

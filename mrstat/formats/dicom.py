@@ -124,13 +124,14 @@ def _patient_and_study(header: Header, warn: Warn) -> Dataset:
 
 
 def _describe_sequence(dataset: Dataset, sequence: Sequence) -> None:
-    dataset.ScanningSequence, dataset.SequenceVariant = "GR", "NONE"
-    if inversions := [event for event in sequence.preparations if event.factor < 0]:
-        dataset.ScanningSequence, dataset.SequenceVariant = ["GR", "IR"], "MP"
+    kind = "SE" if sequence.has_spin_echoes else "GR"
+    dataset.ScanningSequence, dataset.SequenceVariant = kind, "NONE"
+    if inversions := [event for event in sequence.preparations if event.factor < -0.1]:
+        dataset.ScanningSequence, dataset.SequenceVariant = [kind, "IR"], "MP"
         dataset.InversionTime = _decimal(inversions[0].lead * 1e3)
     dataset.ScanOptions, dataset.MRAcquisitionType = "", "2D"
     dataset.RepetitionTime = _decimal(sequence.tr[0] * 1e3)
-    dataset.EchoTime = _decimal(sequence.te[0] * 1e3)
+    dataset.EchoTime = _decimal(sequence.te[sequence.sampled][0] * 1e3)
     dataset.EchoTrainLength = 1
     dataset.VariableFlipAngleFlag = "Y" if sequence.flip.min() < sequence.flip.max() else "N"
 

@@ -7,6 +7,7 @@ from typing import Literal
 import ismrmrd
 import numpy as np
 
+from mrstat.arrays import Real
 from mrstat.formats import wire
 from mrstat.formats.dicom import RESEARCH_ONLY, image_type
 from mrstat.formats.maps import Maps, Quantity, quantities
@@ -23,8 +24,13 @@ class ImageStyle:
     """For Gadgetron's DICOM gadget, which drops the rescale slope."""
 
 
-def mrd_images(maps: Maps, style: ImageStyle, line: ismrmrd.Acquisition) -> Iterator[wire.Image]:
-    """`line` is a readout of the slice. A console places and dates the images by what it holds."""
+def mrd_images(
+    maps: Maps, style: ImageStyle, line: ismrmrd.Acquisition, table: Real
+) -> Iterator[wire.Image]:
+    """`line` is a readout of the slice. A console places and dates the images by what it holds.
+
+    An MRD position counts from the isocentre, so the `table`'s offset (3,) m is taken off again.
+    """
     geometry = maps.geometry
     rows, columns = geometry.shape
     for name, quantity, image in quantities(maps):
@@ -40,7 +46,7 @@ def mrd_images(maps: Maps, style: ImageStyle, line: ismrmrd.Acquisition) -> Iter
         head.matrix_size = columns, rows, 1
         height, width = np.multiply(geometry.shape, geometry.spacing) * 1e3
         head.field_of_view = width, height, geometry.thickness * 1e3
-        head.position = tuple(geometry.position * 1e3)
+        head.position = tuple((geometry.position - table) * 1e3)
         head.read_dir, head.phase_dir, head.slice_dir = map(tuple, geometry.directions)
         head.patient_table_position = tuple(line.patient_table_position)
         head.measurement_uid = line.measurement_uid

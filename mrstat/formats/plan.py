@@ -1,8 +1,9 @@
 """What a sequence file says about each line that will arrive. It wins over the raw data's own."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from mrstat.arrays import Real
+from mrstat.arrays import Complex, Real
 from mrstat.formats.layout import Layout
 from mrstat.physics.sequence import Sequence
 
@@ -15,14 +16,13 @@ class PlannedLine:
     """The sample at the echo, in order of rising kx."""
     dwell: float
     """s. Negative if kx falls."""
-    turn: complex
-    """Takes the samples from the receiver's phase to the pulse's."""
     pulses_before: int
     """With no readout, since the last line."""
     counter: int | None
     """The line label, if the file has labels."""
-    path: Real | None = field(default=None, compare=False)
-    """(sample, 2) cycles per metre, if it is no Cartesian line."""
+    course: Callable[[], tuple[Real, Complex]] = field(compare=False)
+    """Gives its path (sample, 2) in cycles per metre, and the factors (sample,) that take it from
+    the receiver's phase to the pulse's. Both are in order of time, and too large to keep."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +31,8 @@ class Plan:
     sequence: Sequence
     """Of each slice."""
     layout: Layout
-    axes: tuple[int, int, int]
-    """Which of the raw data's read, phase and slice directions are really read, phase and slice."""
+    frame: Real
+    """(3, 3) read, phase and slice as rows, along the file's x, y and z."""
     samples: int
     noise_lines: int
     """That open the scan."""
@@ -41,3 +41,13 @@ class Plan:
     """All that follow them. None is a line that is not for imaging."""
     slice_offsets: list[float]
     """m along the slice direction."""
+    shift: Real
+    """(2,) m along read and phase, by which the receiver moves the field of view."""
+    segment: int
+    """The most samples that the scanner may be asked to store as one line, or 0."""
+    triggers: Real
+    """(trigger,) s from the centre of the train's first pulse to each wait for a trigger."""
+    soft_delays: dict[str, float]
+    """s"""
+    duration: float
+    """s of the whole file, without those waits."""

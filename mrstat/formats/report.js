@@ -143,6 +143,7 @@ if (record.sequence) {
     Length: `${pulses} pulses in ${short(duration_s)} s`,
     "TR, TE": `${span(tr_ms)} ms, ${span(te_ms)} ms`,
     "RF pulse": `${rf_shape}, ${rf_duration_ms} ms`,
+    ...(record.axes && { Axes: record.axes }),
     "B1, B0": `${record.options.b1}, ${record.options.b0}`,
     Pipeline: `${record.pipeline}, mrstat ${record.mrstat_version}`,
   });

@@ -75,45 +75,32 @@ class Scan:
     def _acquisitions(self) -> Iterator[ismrmrd.Acquisition]:
         noise = () if self.noise is None else self.noise
         for counter, line in enumerate(noise, 1):
-            yield self._acquisition(line, counter, ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
+            yield acquisition(line, counter, self.dwell, ismrmrd.ACQ_IS_NOISE_MEASUREMENT)
         readouts = enumerate(self.samples)
         for counter, sampled in enumerate(self.sequence.sampled, len(noise) + 1):
             if not sampled:
                 empty = np.zeros_like(self.samples[0])
-                yield self._acquisition(empty, counter, ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
+                yield acquisition(empty, counter, self.dwell, ismrmrd.ACQ_IS_DUMMYSCAN_DATA)
                 continue
             number, line = next(readouts)
             last = counter == len(noise) + len(self.sequence)
-            acquisition = self._acquisition(line, counter, ismrmrd.ACQ_LAST_IN_MEASUREMENT * last)
+            made = acquisition(line, counter, self.dwell, ismrmrd.ACQ_LAST_IN_MEASUREMENT * last)
             if self.paths is not None:
                 path = (self.paths[number] / self.matrix[::-1]).astype(np.float32)
-                head = acquisition.getHead()
+                head = made.getHead()
                 head.trajectory_dimensions, head.center_sample = 2, np.abs(path).sum(1).argmin()
-                acquisition = ismrmrd.Acquisition(head, acquisition.data, path)
+                made = ismrmrd.Acquisition(head, made.data, path)
             elif self.ky is not None:
-                acquisition.idx.kspace_encode_step_1 = int(self.ky[number]) + self.matrix[0] // 2
-            yield acquisition
-
-    def _acquisition(self, line: Complex, counter: int, flag: int) -> ismrmrd.Acquisition:
-        return ismrmrd.Acquisition.from_array(
-            line,
-            scan_counter=counter,
-            flags=1 << (flag - 1) if flag else 0,
-            center_sample=line.shape[1] // 2,
-            sample_time_us=self.dwell * 1e6,
-            read_dir=(1, 0, 0),
-            phase_dir=(0, 1, 0),
-            slice_dir=(0, 0, 1),
-        )
+                made.idx.kspace_encode_step_1 = int(self.ky[number]) + self.matrix[0] // 2
+            yield made
 
     def _xml(self) -> bytes:
         lines, columns = self.matrix
         sequence, pulse = self.sequence, self.sequence.pulse
 
-        def space(size: int) -> Tree:
-            height, width = np.multiply(self.field_of_view, 1e3)
-            extent = {"x": width * size / columns, "y": height, "z": self.thickness * 1e3}
-            return {"matrixSize": {"x": size, "y": lines, "z": 1}, "fieldOfView_mm": extent}
+        def spanned(size: int) -> Tree:
+            height, width = self.field_of_view
+            return space((lines, size), (height, width * size / columns), self.thickness)
 
         def times(values: Complex) -> list[float]:
             return list(1e3 * (values if np.ptp(values) else values[:1]))
@@ -126,35 +113,63 @@ class Scan:
             numbers |= {"rf_time_bandwidth": pulse.time_bandwidth}
             texts = {"rf_shape": pulse.shape}
         step = {"minimum": 0, "maximum": lines - 1, "center": lines // 2}
-        tree: Tree = {
-            "measurementInformation": {"patientPosition": "HFS", "protocolName": "MR-STAT"},
-            "acquisitionSystemInformation": {"receiverChannels": self.samples.shape[1]},
-            "experimentalConditions": {"H1resonanceFrequency_Hz": 0},
-            "encoding": {
-                "encodedSpace": space(self.samples.shape[2] if self.paths is None else columns),
-                "reconSpace": space(columns),
+        return header_xml(
+            "MR-STAT",
+            self.samples.shape[1],
+            encoding={
+                "encodedSpace": spanned(self.samples.shape[2] if self.paths is None else columns),
+                "reconSpace": spanned(columns),
                 "encodingLimits": {"kspace_encoding_step_1": step},
                 "trajectory": "cartesian" if self.paths is None else "other",
             },
-            "sequenceParameters": {
+            sequenceParameters={
                 "TR": times(sequence.tr),
                 "TE": times(sequence.te),
                 "TI": [event.lead * 1e3 for event in sequence.preparations[:1]],
                 "flipAngle_deg": list(np.degrees(sequence.flip)),
                 "sequence_type": "FISP" if sequence.spoiler else "TrueFISP",
             },
-            "userParameters": {
+            userParameters={
                 "userParameterDouble": [{"name": k, "value": v} for k, v in numbers.items()],
                 "userParameterString": [{"name": k, "value": v} for k, v in texts.items()],
             },
-        }
-        root = ElementTree.Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
-        _fill(root, tree)
-        xml: bytes = ElementTree.tostring(root, "utf-8", xml_declaration=True)
-        return xml
+        )
 
 
 Tree = dict[str, object]
+
+
+def acquisition(line: Complex, counter: int, dwell: float, flag: int) -> ismrmrd.Acquisition:
+    """`line` (coil, sample) of a transverse slice at the isocentre. `dwell` is in s."""
+    return ismrmrd.Acquisition.from_array(
+        line.astype(np.complex64),
+        scan_counter=counter,
+        flags=1 << (flag - 1) if flag else 0,
+        center_sample=line.shape[1] // 2,
+        sample_time_us=dwell * 1e6,
+        read_dir=(1, 0, 0),
+        phase_dir=(0, 1, 0),
+        slice_dir=(0, 0, 1),
+    )
+
+
+def space(matrix: tuple[int, int], field_of_view: tuple[float, float], thickness: float) -> Tree:
+    """Pairs are (phase, read), and lengths in m."""
+    extent = {"x": field_of_view[1] * 1e3, "y": field_of_view[0] * 1e3, "z": thickness * 1e3}
+    return {"matrixSize": {"x": matrix[1], "y": matrix[0], "z": 1}, "fieldOfView_mm": extent}
+
+
+def header_xml(protocol: str, coils: int, **sections: Tree) -> bytes:
+    tree: Tree = {
+        "measurementInformation": {"patientPosition": "HFS", "protocolName": protocol},
+        "acquisitionSystemInformation": {"receiverChannels": coils},
+        "experimentalConditions": {"H1resonanceFrequency_Hz": 0},
+        **sections,
+    }
+    root = ElementTree.Element("ismrmrdHeader", xmlns="http://www.ismrm.org/ISMRMRD")
+    _fill(root, tree)
+    xml: bytes = ElementTree.tostring(root, "utf-8", xml_declaration=True)
+    return xml
 
 
 def _fill(element: ElementTree.Element, content: object) -> None:
@@ -175,5 +190,5 @@ def _plays_alike(one: Sequence, other: Sequence) -> bool:
         np.allclose(turns, 1)
         and (one.pulse.shape, one.pulse.centre) == (other.pulse.shape, other.pulse.centre)
         and [event.before_pulse for event in other.preparations] in ([], [0])
-        and not any(event.transverse for event in other.preparations)
+        and not (other.timeline or other.scans)
     )

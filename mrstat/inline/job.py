@@ -16,6 +16,7 @@ from mrstat.formats.header import Header
 from mrstat.formats.images import mrd_images
 from mrstat.formats.lines import uses_pulse
 from mrstat.formats.maps import Maps
+from mrstat.formats.table_position import table_offset
 from mrstat.inline.link import Link
 from mrstat.inline.request import Request
 from mrstat.stream.gadget import Run
@@ -41,6 +42,7 @@ class Job:
         self._request, self._run, self._link, self._turn = request, run, link, turn
         self._queue: queue.SimpleQueue[Header | Acquisition | None] = queue.SimpleQueue()
         self._queue.put(header)
+        self._table = table_offset(header)
         self._added = self._taken = 0  # bytes; each is written by one thread only
         self._abandoned = self._cut_off = False
         self._first_lines: dict[int, Acquisition] = {}  # of each slice
@@ -108,7 +110,7 @@ class Job:
         if isinstance(message, Maps):
             lines = self._first_lines
             line = lines.get(message.slice, next(iter(lines.values()), Acquisition()))
-            for image in mrd_images(message, self._request.style, line):
+            for image in mrd_images(message, self._request.style, line, self._table):
                 self._link.send(image)
         elif self._request.dicom:
             content = io.BytesIO()

@@ -8,17 +8,17 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mrstat import simd
-from mrstat.arrays import Complex, Real
+from mrstat.arrays import Complex
 from mrstat.parallel import blocks, threaded_each
-from mrstat.physics.bloch import balanced_train
-from mrstat.physics.epg import diffusion, spoiled_train, state_count
-from mrstat.physics.excitation import AngleNodes, pulse_maps, sub_slices
-from mrstat.physics.relaxation import free_evolution, transverse_decay
+from mrstat.physics.excitation import sub_slices
+from mrstat.physics.players import player_for
+from mrstat.physics.relaxation import transverse_decay
 from mrstat.physics.sequence import Sequence
+from mrstat.physics.steps import Steps
 from mrstat.physics.tissue import Parameter, Tissue
 
 BLOCK = 128  # voxels
-_TOLERANCE = 5e-3  # on one pathway. Those that are cut carry so little that echoes keep 1e-4.
+_PIECES = 8  # of the pulses' maps; with more, blocks are smaller to bound the memory
 
 
 def simulate_echoes(
@@ -31,8 +31,8 @@ def simulate_echoes(
 ) -> Complex:
     """(voxel, row, readout): the echoes, then their derivative for each of `free`. Threaded.
 
-    The result is real if the echoes are. `states` fixes the number of EPG orders, which otherwise
-    follows from a tolerance.
+    The result is real if the echoes are. `states` fixes the number of a regular train's EPG orders,
+    which otherwise follows from a tolerance.
     """
     simulator = Simulator(sequence, tissue, free, dtype, states)
     echoes = np.empty((len(tissue), 1 + len(free), int(sequence.sampled.sum())), simulator.dtype)
@@ -55,81 +55,73 @@ class Simulator:
         precision: DTypeLike = np.float64,
         states: int = 0,
     ) -> None:
-        self._sequence, self._tissue, self._free = sequence, tissue, free
-        self._precision, self._states = np.dtype(precision), states
-        self._nodes = AngleNodes.covering(sequence.flip, float(tissue.values("b1").max()))
-        self._intervals, interval = np.unique(_intervals(sequence), axis=0, return_inverse=True)
-        turns = np.exp(-1j * np.diff(sequence.phase, prepend=0))
-        self._train = (
-            self._nodes.piece,
-            self._nodes.weights.astype(precision),
-            interval.ravel(),
-            turns.astype(np.result_type(precision, np.complex64)),
-        )
-        waits = sequence.te[sequence.sampled] - sequence.pulse.times[-1]
-        self._waits, self._wait = np.unique(waits, return_inverse=True)
-        # On resonance and with all RF along one axis, depth -z gives the conjugate of +z:
-        # the echoes are real, and half of the sub-slices need no simulating.
-        self._is_real = bool(
-            "b0" not in free
-            and not tissue.values("b0").any()
-            and np.abs(turns.imag[1:]).max(initial=0) < 1e-9
-            and np.isrealobj(sequence.pulse.envelope)
-        )
-        self.dtype = self._precision if self._is_real else self._train[3].dtype
+        self._tissue, self._precision = tissue, np.dtype(precision)
+        self._scans = [
+            _Scan(scan, tissue, free, self._precision, states) for scan in sequence.separately()
+        ]
+        self.dtype = np.result_type(*(scan.dtype for scan in self._scans))
 
     def echoes(self, voxels: slice) -> Complex:
         """(voxel, row, readout). Equal voxels are simulated once."""
-        # Sorted by T2, since voxels that share a vector also share their number of EPG orders.
+        # Sorted by T2, since voxels that share a vector also share their states.
         order = [1, 0, 2, 3]
         distinct, index = np.unique(
             self._tissue.coordinates[order, voxels], axis=1, return_inverse=True
         )
         padding = ((0, 0), (0, -distinct.shape[1] % simd.lanes(self._precision)))
         tissue = Tissue(np.pad(distinct[order], padding, mode="edge"))
-        parts = [self._block(tissue[block]) for block in blocks(len(tissue), BLOCK)]
-        return np.asarray((parts[0] if len(parts) == 1 else np.concatenate(parts))[index.ravel()])
+        parts = [
+            _joined([scan.echoes(tissue[block]) for block in blocks(len(tissue), scan.block)], 0)
+            for scan in self._scans
+        ]
+        return np.asarray(_joined(parts, 2)[index.ravel()])
 
-    def _block(self, tissue: Tissue) -> Complex:
-        sequence, free, precision = self._sequence, self._free, self._precision
-        depths, weight = sub_slices(sequence.pulse)
-        if self._is_real and depths.size > 1:
-            depths, weight = depths[depths > 0], 2 * weight
-        maps = pulse_maps(sequence.pulse, self._nodes, depths, tissue, free, precision)
-        evolution = simd.grouped(free_evolution(tissue, free, self._intervals), precision)
-        decay = weight * transverse_decay(tissue, free, self._waits).T
+
+def _joined(parts: list[Complex], axis: int) -> Complex:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)
+
+
+class _Scan:
+    def __init__(
+        self,
+        sequence: Sequence,
+        tissue: Tissue,
+        free: tuple[Parameter, ...],
+        precision: DTypeLike,
+        states: int,
+    ) -> None:
+        self._free, self._precision = free, precision
+        self._steps = steps = Steps.of(sequence, float(tissue.values("b1").max()))
+        self._player = player_for(sequence, steps, precision, states)
+        self._read = steps.of_pulse[sequence.sampled]
+        ends = np.array([pulse.times[-1] for pulse in steps.shapes])[steps.shape[self._read]]
+        self._waits, self._wait = np.unique(
+            sequence.te[sequence.sampled] - ends, return_inverse=True
+        )
+        self._depths, self._weight = sub_slices(steps.time_bandwidth)
+        # Then the echoes are real, and half of the sub-slices need no simulating.
+        on_resonance = "b0" not in free and not tissue.values("b0").any()
+        self._is_real = on_resonance and self._player.is_mirrored()
+        if self._is_real and self._depths.size > 1:
+            self._depths, self._weight = self._depths[self._depths > 0], 2 * self._weight
+        self.dtype = np.result_type(precision, np.float32 if self._is_real else np.complex64)
+        self.block = BLOCK if steps.pieces <= _PIECES else simd.lanes(precision)
+
+    def echoes(self, tissue: Tissue) -> Complex:
+        """(voxel, row, readout) for whole groups of voxels."""
+        steps, free, precision = self._steps, self._free, self._precision
+        maps = steps.maps(self._depths, tissue, free, precision)
+        evolution = steps.evolution(tissue, free, precision)
+        decay = self._weight * transverse_decay(tissue, free, self._waits).T
         decay = (decay.real if self._is_real else decay).astype(self.dtype)
         echoes = np.empty((len(tissue), 1 + len(free), self._wait.size), self.dtype)
         for group, voxels in enumerate(blocks(len(tissue), simd.lanes(precision))):
-            total = self._excited(maps[group], evolution[group], tissue[voxels])
-            total = total[sequence.sampled].T
+            total = simd.zeros((len(steps), 1 + len(free), 2), precision)
+            longest = float(tissue[voxels].values("t2").max())
+            self._player.play(maps[group], evolution[group], self._depths, longest, total)
+            total = total[self._read].T
             excited = total[:, 1] if self._is_real else total[:, 1] - 1j * total[:, 0]
             own = decay[voxels] if self._waits.size == 1 else decay[voxels][..., self._wait]
             np.multiply(excited, own[:, :1], out=echoes[voxels])
             echoes[voxels, 1:] += excited[:, :1] * own[:, 1:]
         return echoes
-
-    def _excited(self, maps: Real, evolution: Real, tissue: Tissue) -> Real:
-        """(pulse, row, 2, lane) Mx and My at the end of each pulse, summed over the slice."""
-        sequence, rows, precision = self._sequence, 1 + len(self._free), self._precision
-        total = simd.zeros((len(sequence), rows, 2), precision)
-        if sequence.spoiler:
-            count = self._states or state_count(sequence, tissue.values("t2").max(), _TOLERANCE)
-            damping = diffusion(sequence.spoiler, self._intervals[:, 0], count).astype(precision)
-            states = simd.zeros((rows, count, 6), precision)
-            spoiled_train(maps, evolution, self._train, damping, states, total)
-        else:
-            balanced_train(maps, evolution, self._train, simd.zeros((rows, 3), precision), total)
-        return total
-
-
-def _intervals(sequence: Sequence) -> Real:
-    """(pulse, 5) the free evolution before each pulse, as `free_evolution` takes it."""
-    first, last = sequence.pulse.times[[0, -1]]
-    intervals = np.tile([0.0, 0.0, 1.0, 0.0, 1.0], (len(sequence), 1))
-    intervals[1:, 0] = sequence.tr[:-1] - (last - first)
-    for event in sequence.preparations:
-        lead = event.lead + first
-        time = intervals[event.before_pulse, 0] if event.before_pulse else lead
-        intervals[event.before_pulse] = time, lead, event.factor, event.transverse, 0.0
-    return intervals

@@ -19,7 +19,7 @@ from mrstat.physics.relaxation import Evolution, Triple, added, evolution_at
 from mrstat.physics.sequence import Sequence, Spoiler
 from mrstat.simd import filled, load, store
 
-_TINY = 1e-18  # keeps fading states from becoming subnormal numbers, which are very slow
+TINY = 1e-18  # keeps fading states from becoming subnormal numbers, which are very slow
 _LEAST_STATES = 4
 
 
@@ -69,15 +69,15 @@ def spoiled_train(
                 store(states, (row, (n - 1) % orders, 3), 0.0)
             pulse = pulse_at(own, piece[n], 0, weights, n)
             wait = evolution_at(evolution, interval[n], 0, turns[n])
-            step = _composed(pulse, wait, 1.0)
+            step = composed(pulse, wait, 1.0)
             # Higher orders are still empty, or can no longer return in time.
             active, at = min(orders, n + 1, pulses - n), interval[n]
             for row in range(rows - 1, -1, -1):  # derivatives need the values from before
                 slope = step
                 if row:
-                    left = _composed(pulse_at(own, piece[n], row, weights, n), wait, 1.0)
-                    right = _composed(pulse, evolution_at(evolution, at, row, turns[n]), 0.0)
-                    slope = _sum(left, right)
+                    left = composed(pulse_at(own, piece[n], row, weights, n), wait, 1.0)
+                    right = composed(pulse, evolution_at(evolution, at, row, turns[n]), 0.0)
+                    slope = summed(left, right)
                 p, m = first_p, first_n
                 for k in range(active):
                     keep = (damping[at, k, 0], damping[at, k, 1], damping[at, k, 2])
@@ -95,7 +95,7 @@ def spoiled_train(
 
 
 @inlined
-def _composed(pulse: Affine, wait: Evolution, offset: float) -> Affine:
+def composed(pulse: Affine, wait: Evolution, offset: float) -> Affine:
     """`wait` and then `pulse`, with `offset` times the pulse's own b."""
     zero = wait[0] * 0
     recovered = product(pulse, (zero, zero, wait[3]))
@@ -108,7 +108,7 @@ def _composed(pulse: Affine, wait: Evolution, offset: float) -> Affine:
 
 
 @inlined
-def _sum(a: Affine, b: Affine) -> Affine:
+def summed(a: Affine, b: Affine) -> Affine:
     return added(a[0], b[0]), added(a[1], b[1]), added(a[2], b[2]), added(a[3], b[3])
 
 
@@ -117,7 +117,7 @@ def _cartesian(
     states: Real, row: int, slots: tuple[int, int, int], keep: tuple[float, float, float]
 ) -> tuple[Triple, Triple]:
     """The real and the imaginary parts of (X, Y, Z), after diffusion."""
-    (p, m, k), tiny = slots, filled(states, _TINY)
+    (p, m, k), tiny = slots, filled(states, TINY)
     half_p, half_n = filled(states, keep[0]) * 0.5, filled(states, keep[1]) * 0.5
     p_re, p_im = (
         half_p * load(states, (row, p, 0)) + tiny,

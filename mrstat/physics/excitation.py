@@ -1,9 +1,9 @@
 """What a shaped pulse does to one sub-slice: an affine map M -> A M + b, relaxation included.
 
-The pulse is stepped through as hard rotations with relaxation and precession between them. Every
-pulse of a train has the same shape, so (A, b) is a smooth function of the flip angle alone: six of
-its entries are even in the angle and six are odd. Each is stepped through at a few angles only,
-and interpolated in the squared angle to about 1e-8.
+The pulse is stepped through as hard rotations with relaxation and precession between them. For
+one shape, (A, b) is a smooth function of the flip angle alone: six of its entries are even in the
+angle and six are odd. A shape that is played at many angles is stepped through at a few only, and
+interpolated in the squared angle to about 1e-8.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 from mrstat import simd
 from mrstat.arrays import Complex, Integer, Real
 from mrstat.parallel import inlined, kernel
+from mrstat.physics.pulse import Pulse
 from mrstat.physics.relaxation import (
     Triple,
     added,
@@ -24,13 +25,12 @@ from mrstat.physics.relaxation import (
     put_triple,
     triple_at,
 )
-from mrstat.physics.sequence import Pulse
 from mrstat.physics.tissue import Parameter, Tissue
 from mrstat.simd import load, store
 
 NODES = 6
 _PIECE = 2.2**2  # rad^2 that one polynomial spans
-_SPAN = 3.0  # slice thicknesses over which sub-slices are spread
+SPAN = 3.0  # slice thicknesses over which sub-slices are spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class AngleNodes:
     """The flip angles that are stepped through, and how each pulse follows from them."""
 
     angles: Real
-    """(piece, NODES) rad"""
+    """(piece, at most NODES) rad"""
     piece: Integer
     """(pulse,)"""
     weights: Real
@@ -47,6 +47,10 @@ class AngleNodes:
     @classmethod
     def covering(cls, flip: Real, largest_b1: float) -> Self:
         """Nodes for `flip` (pulse,) in rad."""
+        few, node = np.unique(flip, return_inverse=True)
+        if few.size <= NODES:
+            weights = np.repeat(np.eye(NODES)[node, None], 2, axis=1)
+            return cls(few[None], np.zeros(flip.size, np.int64), weights)
         top = max(float(np.max(flip**2)), 1e-6)
         count = int(np.ceil(top * largest_b1**2 / _PIECE))
         position = flip**2 / top * count
@@ -60,12 +64,12 @@ class AngleNodes:
         return cls(angles, piece, np.ascontiguousarray(np.stack([even, odd], axis=1)))
 
 
-def sub_slices(pulse: Pulse) -> tuple[Real, float]:
+def sub_slices(time_bandwidth: float) -> tuple[Real, float]:
     """Depths (sub-slice,) in slice thicknesses, symmetric about 0, and the weight of each."""
-    if pulse.time_bandwidth == 0:
+    if time_bandwidth == 0:
         return np.zeros(1), 1.0
-    count = 2 * int(np.ceil(6 * max(2, pulse.time_bandwidth)))
-    return _SPAN * ((np.arange(count) + 0.5) / count - 0.5), _SPAN / count
+    count = 2 * int(np.ceil(6 * max(2, time_bandwidth)))
+    return SPAN * ((np.arange(count) + 0.5) / count - 0.5), SPAN / count
 
 
 def pulse_maps(
@@ -80,13 +84,15 @@ def pulse_maps(
 
     The four columns are those of A, and b. `tissue` must fill whole groups.
     """
+    if depths.size > 1 and not pulse.twist.any():
+        maps = pulse_maps(pulse, nodes, depths[:1], tissue, free, dtype)
+        return np.repeat(maps, depths.size, axis=1)
     step = pulse.duration / pulse.envelope.size
-    evolution = free_evolution(tissue, free, np.array([[0, 0, 1, 0, 1], [step, 0, 1, 0, 1.0]]))
+    evolution = free_evolution(tissue, free, np.array([[0, 0, 1, 1], [step, 0, 1, 1.0]]))
     angle = nodes.angles[..., None, None] * np.abs(pulse.envelope)[:, None] * tissue.values("b1")
     rotations = np.stack([angle, np.cos(angle), np.sin(angle)], axis=3)
     # The frame follows the RF axis, which the slice gradient turns as seen by each sub-slice.
-    twist = 2 * np.pi * pulse.time_bandwidth * pulse.times / (pulse.duration or 1)
-    axis = np.angle(pulse.envelope) + np.outer(depths, twist)
+    axis = np.angle(pulse.envelope) + 2 * np.pi * np.outer(depths, pulse.twist)
     turns = np.exp(-1j * np.diff(axis, prepend=0, append=0))
     # Always in double precision: a step relaxes so little that single would round it badly.
     groups, rows = len(tissue) // simd.lanes(float), 1 + len(free)
@@ -107,7 +113,7 @@ def _step_through(
     rotations: Real, evolution: Real, turns: Complex, b1_row: int, state: Real, maps: Real
 ) -> None:
     groups, depths, pieces, rows = maps.shape[:4]
-    for group, depth, piece, node in np.ndindex(groups, depths, pieces, NODES):
+    for group, depth, piece, node in np.ndindex(groups, depths, pieces, rotations.shape[2]):
         table, rotation = evolution[group], rotations[group, piece, node]
         for at, axis in np.ndindex(4 * rows, 3):
             store(state, (at, axis), 1.0 if at == axis else 0.0)

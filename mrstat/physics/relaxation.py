@@ -5,9 +5,6 @@ Over a time t that may hold a preparation with factor f, a time `lead` before it
     Mx + i My  ->  a (Mx + i My),   a = exp(-t / T2 - 2 pi i B0 t), or 0 after a preparation
     Mz         ->  e Mz + o,        e = f exp(-t / T1),   o = 1 - (1 - f) exp(-lead / T1) - e
 
-A real inversion keeps the spins transverse for a time tau, which scales its f by
-exp(-tau (1 / T2 - 1 / T1)).
-
 Arrays carry a `row` axis: the value first, then its derivative for each free parameter.
 """
 
@@ -29,25 +26,19 @@ def transverse_decay(tissue: Tissue, free: tuple[Parameter, ...], times: Real) -
 def free_evolution(tissue: Tissue, free: tuple[Parameter, ...], intervals: Real) -> Real:
     """(interval, row, 4, voxel) Re a, Im a, e and o.
 
-    `intervals` is (interval, 5): t (s), lead (s), f, tau (s), and 0 if it holds a preparation,
-    else 1.
+    `intervals` is (interval, 4): t (s), lead (s), f, and 0 if it holds a preparation, else 1.
     """
-    time, lead, nominal, tau, keep = intervals.T[..., None]
-    rate, rate_2 = 1 / tissue.values("t1"), 1 / tissue.values("t2")
+    time, lead, factor, keep = intervals.T[..., None]
+    rate = 1 / tissue.values("t1")
     transverse = keep[..., None] * transverse_decay(tissue, free, time[:, 0])
-    factor = nominal * np.exp(-tau * (rate_2 - rate))
-    whole, since = np.exp(-time * rate), np.exp(-lead * rate)
-    kept, prepared = factor * whole, (1 - factor) * since
+    kept, prepared = factor * np.exp(-time * rate), (1 - factor) * np.exp(-lead * rate)
     evolution = np.zeros((len(intervals), 1 + len(free), 4, len(tissue)))
     evolution[:, :, 0], evolution[:, :, 1] = transverse.real, transverse.imag
     evolution[:, 0, 2], evolution[:, 0, 3] = kept, 1 - prepared - kept
-    for row, name in enumerate(free, 1):
-        factor_slope = factor * tau * {"t1": -rate, "t2": rate_2}.get(name, 0)
-        evolution[:, row, 2] = factor_slope * whole
-        evolution[:, row, 3] = factor_slope * (since - whole)
-        if name == "t1":
-            evolution[:, row, 2] += kept * time * rate
-            evolution[:, row, 3] -= (prepared * lead + kept * time) * rate
+    if "t1" in free:
+        row = 1 + free.index("t1")
+        evolution[:, row, 2] = kept * time * rate
+        evolution[:, row, 3] = -(prepared * lead + kept * time) * rate
     return evolution
 
 

@@ -1,83 +1,39 @@
 """The pulse sequence, as far as the spins feel it. Every reader of sequences makes this type."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrstat.arrays import Boolean, Complex, Real
+from mrstat.arrays import Boolean, Integer, Real
 from mrstat.errors import InputError
+from mrstat.physics.pulse import Pulse as Pulse
+from mrstat.physics.timeline import Timeline
 
-MAX_PULSES = 16384
-MAX_TIME_BANDWIDTH = 32
+MAX_PULSES = 32768
 _ROUNDING = 1e-9  # s
-
-
-@dataclass(frozen=True, eq=False)
-class Pulse:
-    """The excitation pulse that every repetition plays, scaled to its flip angle.
-
-    The default is an instant pulse with no slice profile.
-    """
-
-    envelope: Complex = field(default_factory=lambda: np.ones(1))
-    """(step,) share of the flip angle in each equal time step. Sums to 1."""
-    duration: float = 0.0
-    """s"""
-    time_bandwidth: float = 0.0
-    """Duration times the bandwidth that spans the slice thickness. 0: not selective."""
-    centre: float = 0.5
-    """Fraction of the duration at which the slice gradient is refocused, and TE starts."""
-    shape: str = "instant"
-    """A name for the envelope."""
-
-    @classmethod
-    def shaped(
-        cls,
-        duration: float,
-        time_bandwidth: float = 2.0,
-        shape: Literal["gaussian", "sinc"] = "gaussian",
-        steps: int = 0,
-    ) -> Self:
-        """A Gaussian whose spectrum's half-maximum width is the bandwidth, or a Hann sinc."""
-        if not 0 < duration < 1 or not 0 < time_bandwidth <= MAX_TIME_BANDWIDTH:
-            raise InputError(
-                f"An RF pulse of {duration * 1e3:g} ms with a time-bandwidth product of "
-                f"{time_bandwidth:g} is out of range. Give a duration between 0 and 1000 ms and "
-                f"a product between 0 and {MAX_TIME_BANDWIDTH}."
-            )
-        steps = steps or time_steps(time_bandwidth)
-        time = (np.arange(steps) + 0.5) / steps - 0.5
-        if shape == "gaussian":
-            envelope = np.exp(-((np.pi * time_bandwidth * time) ** 2) / (4 * np.log(2)))
-        else:
-            envelope = np.sinc(time_bandwidth * time) * (1 + np.cos(2 * np.pi * time)) / 2
-        return cls(envelope / envelope.sum(), duration, time_bandwidth, shape=shape)
-
-    @property
-    def times(self) -> Real:
-        """(step,) s from the centre to the middle of each step."""
-        steps = self.envelope.size
-        return ((np.arange(steps) + 0.5) / steps - self.centre) * self.duration
-
-
-def time_steps(time_bandwidth: float) -> int:
-    """Steps that bring the echoes of a shaped pulse within about 1e-4 of the limit."""
-    return int(24 * max(2, np.ceil(time_bandwidth)))
+_PER_PULSE = ("flip", "phase", "tr", "te", "sampled")
 
 
 @dataclass(frozen=True)
 class Preparation:
-    """An instant, non-selective event that destroys transverse and scales longitudinal spins."""
+    """An event between the train's pulses.
+
+    In a regular train it is instant and not selective: it destroys transverse magnetisation and
+    scales the longitudinal. On a `Timeline` it is a real pulse, which `factor` only describes.
+    """
 
     before_pulse: int
     lead: float
     """s from the event to the centre of that pulse."""
     factor: float = -1.0
-    """-1 is an ideal inversion, 0 a saturation, 1 a spoiler gradient."""
+    """-1 is an ideal inversion, and 0 a saturation."""
     transverse: float = 0.0
-    """s that an inversion's real pulse keeps the spins transverse, where T2 acts in place of T1."""
+    """s that a real pulse keeps the spins transverse. Like `factor`, it is only for the record."""
+    flip: float = 0.0
+    """rad, of a real pulse, as is `phase`."""
+    phase: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -117,6 +73,10 @@ class Sequence:
     preparations: tuple[Preparation, ...] = ()
     spoiler: Spoiler | None = None
     """None: the gradients are balanced."""
+    timeline: Timeline | None = None
+    """Every pulse's shape and every gradient. None: a regular train of `pulse` and `spoiler`."""
+    scans: tuple["Sequence", ...] = ()
+    """If this is several scans, each from equilibrium. See `joined`."""
 
     @classmethod
     def of(
@@ -161,13 +121,42 @@ class Sequence:
             Spoiler() if spoiled else None,
         )
 
+    @classmethod
+    def joined(cls, scans: "list[Sequence]") -> Self:
+        """Scans as one list of pulses. The first stands for all where a field has one value."""
+        starts = np.cumsum([0, *map(len, scans)]).tolist()
+        events = tuple(
+            replace(event, before_pulse=start + event.before_pulse)
+            for scan, start in zip(scans, starts, strict=False)
+            for event in scan.preparations
+        )
+        flip, phase, tr, te, sampled = (
+            np.concatenate([getattr(scan, name) for scan in scans]) for name in _PER_PULSE
+        )
+        first = scans[0]
+        return cls(
+            flip, phase, tr, te, sampled, first.pulse, events, first.spoiler, None, (*scans,)
+        )
+
+    def separately(self) -> "list[Sequence]":
+        """Each scan that this sequence consists of."""
+        starts = np.cumsum([0, *map(len, self.scans)])
+        return [
+            replace(scan, **{name: getattr(self, name)[start:][: len(scan)] for name in _PER_PULSE})
+            for scan, start in zip(self.scans, starts, strict=False)
+        ] or [self]
+
     def __post_init__(self) -> None:
+        if self.scans:
+            return
         if self.flip.ndim != 1 or not 0 < self.flip.size <= MAX_PULSES:
             raise InputError(
                 f"The train has {self.flip.size} flip angles. Give a list of 1 to {MAX_PULSES}."
             )
         if not np.isfinite([self.flip, self.phase, self.tr, self.te]).all():
             raise InputError("A flip angle, RF phase, TR or TE is not finite. Correct the train.")
+        if self.timeline:
+            return
         if np.abs(self.flip).max() > np.pi + 1e-6:
             raise InputError(
                 f"A flip angle of {np.degrees(np.abs(self.flip).max()):g} degrees is above 180. "
@@ -203,27 +192,47 @@ class Sequence:
         """s from the first pulse to the end of the last repetition."""
         return float(self.tr.sum())
 
+    @property
+    def events(self) -> Integer:
+        """(pulse,) the place of each among all pulses and preparations."""
+        pulses, before = np.arange(len(self)), [event.before_pulse for event in self.preparations]
+        return pulses + np.searchsorted(before, pulses, side="right")
+
+    @property
+    def has_spin_echoes(self) -> bool:
+        """Whether a readout sees spins that had gathered gradient moment before its own pulse."""
+        if not self.timeline:
+            return any(scan.has_spin_echoes for scan in self.scans)
+        return bool(np.any(np.abs(self.timeline.echo * self.timeline.extent) > 0.5))
+
     def first(self, count: int) -> Self:
         """The sequence as played if it stopped after `count` pulses."""
+        if self.scans:
+            left = count - np.cumsum([0, *map(len, self.scans)])
+            pairs = zip(self.separately(), left.tolist(), strict=False)
+            return self.joined([scan.first(rest) for scan, rest in pairs if rest > 0])
+        events = tuple(event for event in self.preparations if event.before_pulse < count)
         return replace(
             self,
-            flip=self.flip[:count],
-            phase=self.phase[:count],
-            tr=self.tr[:count],
-            te=self.te[:count],
-            sampled=self.sampled[:count],
-            preparations=tuple(p for p in self.preparations if p.before_pulse < count),
+            **{name: getattr(self, name)[:count] for name in _PER_PULSE},
+            preparations=events,
+            timeline=self.timeline and self.timeline.first(count + len(events)),
         )
 
     def starts_with(self, other: "Sequence") -> bool:
         """Whether `other` plays the first pulses of this sequence, whichever it samples."""
-        mine = self.first(len(other))
-        events = (mine.preparations, mine.spoiler) == (other.preparations, other.spoiler)
-        return events and all(
-            np.array_equal(getattr(left, name), getattr(right, name))
-            for left, right, names in (
-                (mine, other, ("flip", "phase", "tr", "te")),
-                (mine.pulse, other.pulse, ("envelope", "duration", "time_bandwidth", "centre")),
-            )
-            for name in names
+        mine, theirs = self.first(len(other)).separately(), other.separately()
+        return len(mine) == len(theirs) and all(map(_play_alike, mine, theirs))
+
+
+def _play_alike(one: Sequence, other: Sequence) -> bool:
+    return (
+        (one.preparations, one.spoiler) == (other.preparations, other.spoiler)
+        and all(np.array_equal(getattr(one, name), getattr(other, name)) for name in _PER_PULSE[:4])
+        and one.pulse.plays_as(other.pulse)
+        and (
+            one.timeline.plays_as(other.timeline)
+            if one.timeline and other.timeline
+            else one.timeline is other.timeline
         )
+    )

@@ -56,7 +56,7 @@ class SignalTable:
         width = box[:, 1] - box[:, 0]
         counts = np.where(width > 0, np.maximum(np.ceil(width * density), 4), 1).astype(int)
         probes = Tissue(box[:, :1] + width[:, None] * np.random.default_rng(0).random((4, 64)))
-        weights, most = _weights(probes)[:, None], _MAX_GROWTH * counts.prod()
+        weights, most = _weights(probes, box)[:, None], _MAX_GROWTH * counts.prod()
         expected = simulate_echoes(sequence, probes, dtype=np.float32)[:, 0]
         while True:
             basis, polynomial, truncation = _decompose(sequence, box, counts)
@@ -107,10 +107,11 @@ def _rank_for(truncation: Real, tolerance: float, step: int = _RANK_STEP) -> int
     return min(-(-needed // step) * step, truncation.size)
 
 
-def _weights(tissue: Tissue) -> Real:
+def _weights(tissue: Tissue, box: Real) -> Real:
     """(voxel,) each train's claim on basis functions. No matter has T2 above T1, and little 1 s."""
     t2 = tissue.values("t2")
-    return np.where(t2 <= tissue.values("t1"), np.minimum(1, 0.4 / t2), 0.03)
+    one_is_held = np.any(box[:2, 0] == box[:2, 1])
+    return np.where((t2 <= tissue.values("t1")) | one_is_held, np.minimum(1, 0.4 / t2), 0.03)
 
 
 def _decompose(sequence: Sequence, box: Real, counts: Real) -> tuple[Complex, Real, Real]:
@@ -119,7 +120,7 @@ def _decompose(sequence: Sequence, box: Real, counts: Real) -> tuple[Complex, Re
     axes = [low + (high - low) * (x + 1) / 2 for (low, high), x in zip(box, points, strict=True)]
     nodes = Tissue(np.reshape(np.meshgrid(*axes, indexing="ij"), (4, -1)))
     simulator = Simulator(sequence, nodes, (), np.float32)
-    weights = _weights(nodes).astype(np.float32)[:, None]
+    weights = _weights(nodes, box).astype(np.float32)[:, None]
     dtype = simulator.dtype
     trains = np.empty((len(nodes), int(sequence.sampled.sum())), dtype)
 

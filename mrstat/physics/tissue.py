@@ -18,6 +18,7 @@ LIMITS: dict[Parameter, tuple[float, float]] = {
     "t2": (0.005, 3.0),
     "b1": (0.5, 1.5),
 }
+SHORTEST_T1 = 0.015  # s, for a scan that can tell it; a wider table costs the others time
 
 
 @dataclass(frozen=True, eq=False)

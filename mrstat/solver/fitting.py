@@ -23,6 +23,8 @@ from mrstat.encoding.model import Model
 from mrstat.encoding.voxels import Voxels
 from mrstat.physics.tissue import Tissue
 from mrstat.solver import coils
+from mrstat.solver.echo_shift import Differences
+from mrstat.solver.fat import Fat
 from mrstat.solver.gauss_newton import Iteration, Stop, minimise
 from mrstat.solver.lbfgs import minimise_lbfgs
 from mrstat.solver.prior import Prior
@@ -32,7 +34,7 @@ from mrstat.solver.transmit import Transmit
 _RELAXATION = 0.3  # of the prior, per iteration
 _OFF_GRID_TOLERANCE = 20  # times as loose: there each iteration costs ten times as much
 _ROUNDS = 5
-_COILS_SETTLED = 0.8  # of the misfit is left by an update
+_COILS_SETTLED, _FAT_SETTLED = 0.8, 0.99  # of the misfit is left by an update
 _COARSE_ITERATIONS = 5
 _COARSE_TOLERANCE = 0.5
 _SLOW_ITERATIONS, _SLOW_TOLERANCE = 10, 0.02
@@ -64,6 +66,8 @@ class Outcome:
     noise: float
     """As given, unless the residual disproves it."""
     seconds: float
+    fat: Fat | None
+    differences: Differences | None
 
 
 def fit(
@@ -78,13 +82,16 @@ def fit(
     effort: Effort,
     report: Callable[[int, Fit], None],
     follow_b1: Callable[[Model, Tissue], Model],
+    fat: Fat | None = None,
+    differences: Differences | None = None,
 ) -> Outcome:
     """`noise` is that of one sample, and `prior` the prior's strength: 1 as designed, 0 for none.
 
     `floor` is the error of the model, below which the prior does not relax.
 
     `report` is called after every iteration, which it counts from 1. `follow_b1` gives the model
-    for a new B1 field.
+    for a new B1 field. `fat` is what has been set aside of the problem's samples, and is kept up.
+    `differences` has the groups of readouts that may differ in their phase and echo shift.
     """
     began = time.perf_counter()
     schedule = _Schedule(noise, floor, prior, effort, report)
@@ -94,14 +101,19 @@ def fit(
     refine_coils = problem.samples.shape[1] > 1 and stage != Stage.REST
     if stage == Stage.REST:
         point = schedule.take_up(point)
-    elif transmit or refine_coils or stage == Stage.PREVIEW:
+    elif transmit or refine_coils or differences or stage == Stage.PREVIEW:
         point = schedule.run(point, _COARSE_ITERATIONS, _COARSE_TOLERANCE)
         if transmit and schedule.stop != Stop.CONVERGED:
             # The voxels of a short scan settle slowly, and B1 would take up what they leave.
             point = _with_refined_coils(point) if refine_coils else point
             point = schedule.run(point, _SLOW_ITERATIONS, _SLOW_TOLERANCE)
-    for _ in range(_ROUNDS if transmit or refine_coils else 0):
+    if differences:
+        differences, point = _agreed(differences, point, schedule)
+    for _ in range(_ROUNDS if transmit or refine_coils or fat else 0):
         converging = schedule.falling
+        if fat:
+            before, (fat, point) = point.misfit, fat.updated(point)
+            converging |= point.misfit < _FAT_SETTLED * before
         if refine_coils:
             before, point = point.misfit, _with_refined_coils(point)
             refine_coils = converging or point.misfit < _COILS_SETTLED * before
@@ -114,11 +126,23 @@ def fit(
         if not (converging or refine_coils or moving):
             break
         point = schedule.run(point, 1, effort.tolerance)
+    if differences:  # what the coils and B1 had hidden
+        differences, point = _agreed(differences, point, schedule)
     point = schedule.run(
         point, 1 if stage == Stage.PREVIEW else effort.iterations, effort.tolerance
     )
     noise, seconds = schedule.noise(point), time.perf_counter() - began
-    return Outcome(point, schedule.history, schedule.stop, transmit, noise, seconds)
+    return Outcome(
+        point, schedule.history, schedule.stop, transmit, noise, seconds, fat, differences
+    )
+
+
+def _agreed(differences: Differences, point: Fit, schedule: "_Schedule") -> tuple[Differences, Fit]:
+    for _ in range(2 * _ROUNDS):
+        if not (found := differences.updated(point)):
+            break
+        differences, point = found[0], schedule.run(found[1], 1, 0)
+    return differences, point
 
 
 def _smoothed(density: Complex, voxels: Voxels) -> Complex:

@@ -21,14 +21,15 @@ from mrstat.encoding.nufft import SubspaceNufft
 from mrstat.encoding.trajectory import Trajectory
 from mrstat.encoding.voxels import Voxels
 from mrstat.errors import InputError
-from mrstat.physics.table import SignalTable
-from mrstat.physics.tissue import Tissue
+from mrstat.physics.table import Ranges, SignalTable
+from mrstat.physics.tissue import LIMITS, Tissue
 from mrstat.solver.subspace import basis_images, best_match
 
 _SIZE = 64  # voxels along each side, at most
 _LEAST_LINES = 3  # on either side of the centre
 _TRUNCATION = 1e-2
 _GRIDDED_RANK = 5
+_B0_STEPS = 21
 _RIDGE = 1e-3  # of the mean squared echo
 
 
@@ -40,17 +41,20 @@ class Survey:
     """For every voxel of the slice."""
 
 
-def tissue_grid(wait: float, b0: Real) -> Tissue:
-    """Plausible relaxation times, at each of `b0` (value,) in Hz. `wait` is `time_to_centre`.
+def tissue_grid(ranges: Ranges, wait: float) -> Tissue:
+    """Plausible tissues within `ranges`, at nominal B1. `wait` is `time_to_centre`.
 
-    All T1 that are far shorter than that look alike. A fit can come down to the right one but finds
-    no slope to climb, so the grid leaves them out.
+    Unless the scan can tell short T1, all that are far shorter than that look alike. A fit can come
+    down to the right one but finds no slope to climb, so the grid leaves them out.
     """
-    shortest = np.clip(wait / 3, 0.12, 1)
-    t1, share, offsets = np.meshgrid(
-        np.geomspace(shortest, 4.5, 20), np.geomspace(0.02, 0.7, 16), b0
-    )
-    return Tissue.of(t1.ravel(), np.clip(t1 * share, 0.01, 2.5).ravel(), 1.0, offsets.ravel())
+    (low, high), (least, most) = ranges["t1"], ranges["t2"]
+    shortest = 2 * low if low < LIMITS["t1"][0] else np.clip(wait / 3, 0.12, 1)
+    t1 = np.clip(np.geomspace(shortest, 4.5, 20 if least < most else 64), low, high)[:, None]
+    t2 = t1 * np.geomspace(0.02, 0.7, 16) if low < high else np.geomspace(0.01, 2.5, 64)
+    b0 = np.linspace(*ranges["b0"], _B0_STEPS if ranges["b0"][1] else 1)
+    t2 = np.clip(np.clip(t2, 0.01, 2.5), least, most)
+    grid = Tissue.of(t1[..., None], t2[..., None], 1.0, b0)
+    return Tissue(np.unique(grid.coordinates, axis=1))
 
 
 def survey(

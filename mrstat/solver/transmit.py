@@ -22,7 +22,7 @@ from scipy import ndimage
 
 from mrstat.arrays import Real
 from mrstat.encoding.voxels import Voxels
-from mrstat.physics.tissue import Tissue
+from mrstat.physics.tissue import LIMITS, PARAMETERS, Tissue
 from mrstat.solver.preconditioner import Preconditioner
 from mrstat.solver.problem import Fit, Penalties, Problem, typical_magnitude
 from mrstat.solver.smooth import SmoothField
@@ -30,6 +30,7 @@ from mrstat.solver.steihaug import steihaug
 from mrstat.solver.unknowns import SmoothB1
 
 _MARGIN = 0.2
+_TIE = 0.03  # in log T1
 _SETTLED = 0.01  # step in log B1
 _STEPS_TO_COME = 3  # like the last, if that was larger
 _SPREAD, _CORNER = 0.15, 1.5  # s at zero frequency, and the frequency at which it has halved
@@ -63,6 +64,21 @@ class Transmit:
     @classmethod
     def nominal(cls, voxels: Voxels, order: int, valley: Real) -> Self:
         return cls(SmoothField.over(voxels, order, _MARGIN), valley, np.zeros(order**2))
+
+    def domed(self, middle: float, rim: float) -> Self:
+        """The field that goes evenly from B1 in the `middle` of the object to that at its `rim`."""
+        field, whole = self.field, self.field.voxels.whole
+        places = np.array([whole.y, whole.x])
+        own = np.array([field.voxels.y, field.voxels.x]) - places.mean(axis=1)[:, None]
+        squares = np.sum(own**2, axis=0) / (2 * places.var(axis=1).sum())  # 1 at the rim of a disc
+        gram = field.gram(np.ones(len(squares))) + 1e-4 * len(whole) * np.diag(field.frequencies**4)
+        wanted = np.log(middle) + squares * np.log(rim / middle)
+        return replace(self, coefficients=np.linalg.solve(gram, field.adjoint(wanted)))
+
+    def applied(self, tissue: Tissue) -> Tissue:
+        coordinates = tissue.coordinates.copy()
+        coordinates[2] = np.clip(self.field.values(self.coefficients), *np.log(LIMITS["b1"]))
+        return Tissue(coordinates)
 
     def stepped(self, point: Fit, noise: float, iterations: int) -> tuple[Self, Tissue]:
         """The field after one step from `point`, and the tissue that goes with it."""
@@ -114,13 +130,23 @@ class Transmit:
 
 
 def _partners(point: Fit) -> list[Tissue]:
-    """Within one voxel of each, the tissues with the longest and the shortest T1. Air has none."""
+    """Within one voxel of each, the tissues with the longest and the shortest T1. Air has none.
+
+    If T1 is held, T2 takes its place. Those that nearly tie are averaged, so that rounding does not
+    choose among them.
+    """
     own = point.problem.model.voxels
-    size = own.with_halo(np.abs(point.amplitude))
-    tissue = Tissue(own.with_halo(point.tissue.coordinates.T).T)
+    size, coordinates = (
+        own.with_halo(np.abs(point.amplitude)),
+        own.with_halo(point.tissue.coordinates.T),
+    )
     present, found = size > 0.2 * typical_magnitude(point.amplitude, own.team), []
+    times = coordinates[:, PARAMETERS.index(point.problem.unknowns.per_voxel[0])]
     for sign in (1, -1):
-        order = np.argsort(np.where(present, sign * tissue.coordinates[0], -np.inf), kind="stable")
-        best = own.pick(ndimage.maximum_filter(own.halo.image(np.argsort(order)), 3))
-        found.append(tissue[order[best]])
+        weights = np.exp(sign * times / _TIE) * np.where(present, 1, 1e-200)
+        terms = own.halo.image(
+            np.column_stack([coordinates, np.ones(size.size)]) * weights[:, None]
+        )
+        sums = own.pick(ndimage.correlate(terms, np.ones((3, 3, 1)), mode="constant"))
+        found.append(Tissue((sums[:, :-1] / sums[:, -1:]).T))
     return found

@@ -19,10 +19,10 @@ _NEIGHBOURHOOD = 6.0  # voxels
 
 
 def relative_deviations(point: Fit, noise: float, tissue: Boolean, iterations: int) -> Real:
-    """(2, voxel) standard deviations of log T1 and log T2. Valid within `tissue` (voxel,)."""
+    """(fitted time, voxel) standard deviations of log T1 and log T2, within `tissue` (voxel,)."""
     model, rng = point.curvature(), np.random.default_rng(0)
     draws = int(np.clip(np.ceil(_VOXEL_DRAWS / point.team.add(tissue.sum())), 1, _MOST_DRAWS))
-    squares = np.zeros((2, tissue.size))
+    squares = np.zeros((len(point.problem.unknowns.relaxation), tissue.size))
     for _ in range(draws):
         # Random signs are quicker to draw, and as good once J^H has summed thousands of them.
         parts = rng.integers(0, 2, (*point.residual.shape, 2), bool) * np.float32(2) - 1
@@ -36,7 +36,9 @@ def relative_deviations(point: Fit, noise: float, tissue: Boolean, iterations: i
             tolerance=0.003,
             dot=model.dot,
         )
-        squares += point.problem.unknowns.split(step.vector)[0][:, 2:4].T ** 2 / draws
+        squares += (
+            point.problem.unknowns.split(step.vector)[0][:, 2 : 2 + len(squares)].T ** 2 / draws
+        )
     own, joined = point.problem.model.voxels, point.team.joined
     tissue = joined(tissue)
     features = _features(point, tissue)

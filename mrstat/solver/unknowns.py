@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from mrstat.arrays import Complex, Real
-from mrstat.physics.tissue import LIMITS, PARAMETERS, Parameter, Tissue
+from mrstat.physics.tissue import LIMITS, PARAMETERS, RELAXATION, Parameter, Tissue
 from mrstat.solver.smooth import SmoothField
 
 
@@ -35,10 +35,17 @@ class Unknowns:
     smooth_b1: SmoothB1 | None = None
     b0_range: tuple[float, float] = (0, 0)
     """Hz"""
+    t1_range: tuple[float, float] = LIMITS["t1"]
+    """s"""
 
     @property
     def free(self) -> tuple[Parameter, ...]:
         return (*self.per_voxel, "b1") if self.smooth_b1 else self.per_voxel
+
+    @property
+    def relaxation(self) -> tuple[Parameter, ...]:
+        """Those of T1 and T2 that are fitted. They open `per_voxel`."""
+        return tuple(name for name in self.per_voxel if name in RELAXATION)
 
     @property
     def stride(self) -> int:
@@ -103,4 +110,6 @@ class Unknowns:
         return lower, upper
 
     def _limits(self, name: Parameter) -> Real:
-        return np.array(self.b0_range) if name == "b0" else np.log(LIMITS[name])
+        if name == "b0":
+            return np.array(self.b0_range)
+        return np.log(self.t1_range if name == "t1" else LIMITS[name])

@@ -15,11 +15,11 @@ from mrstat.formats.sweeps import pulse_numbers, sweep_numbers
 from mrstat.formats.train import Train
 from mrstat.physics.sequence import MAX_PULSES, Sequence
 from mrstat.stream.centring import centre_offsets
+from mrstat.stream.clock import timed
 from mrstat.stream.lines import HeaderReadout
 from mrstat.stream.messages import KSpace, Protocol, Readout
 
 _MAX_UNDERSAMPLING = 8
-_TICKS = (2.5e-3, 1e-3, 1e-4, 1e-6)  # s; the first is that of Siemens
 
 
 def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) -> KSpace:
@@ -43,11 +43,11 @@ def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) 
         )
     if protocol.plan and ky is not None:
         _check_centred(samples, ky, geometry.shape[0], protocol.plan.name)
-    _check_clock(lines, sequence, warn)
+    stamps = np.array([line.placement.stamp for line in lines])
     return KSpace(
         samples=samples,
         trajectory=trajectory,
-        sequence=sequence,
+        sequence=timed(sequence, stamps, protocol.plan, warn),
         geometry=geometry,
         exported=geometry.cropped(layout.exported_field_of_view),
         noise=first.noise,
@@ -119,20 +119,6 @@ def _check_centred(samples: Complex, ky: Integer, rows: int, name: str) -> None:
         raise InputError(
             f"The raw data does not match {name}: its strongest line would be at ky = "
             f"{ky[peaks.argmax()]}. Give the sequence file that was played, and the whole scan."
-        )
-
-
-def _check_clock(lines: list[Readout], sequence: Sequence, warn: Warn) -> None:
-    """A wrong TR scales T1 and T2 and leaves no residual. Only time stamps can show it."""
-    stamps = np.array([line.placement.stamp for line in lines])
-    starts = (np.cumsum(sequence.tr) - sequence.tr)[sequence.sampled]
-    if stamps[-1] - stamps[0] < max(100, len(lines) / 2) or np.any(np.diff(stamps) < 0):
-        return  # no clock, one of seconds, or midnight
-    tick = (starts[-1] - starts[0]) / (stamps[-1] - stamps[0])
-    if not np.isclose(tick, _TICKS, rtol=0.02).any():
-        warn(
-            f"The readouts' time stamps do not fit the sequence: at 2.5 ms a tick, its TR is "
-            f"{_TICKS[0] / tick:.2f} times that given. If so, T1 and T2 are wrong by that factor."
         )
 
 

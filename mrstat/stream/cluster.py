@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from mrstat.errors import InputError
 from mrstat.physics.table_cache import TableCache
-from mrstat.stream.solving import Report, Task
+from mrstat.stream.task import Report, Task
 from mrstat.team import ALONE, Team
 
 Result = TypeVar("Result")

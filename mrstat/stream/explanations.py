@@ -47,7 +47,7 @@ def better_explanation(kspace: KSpace) -> str | None:
     None if there is none, or if no place in k-space is read often enough to tell. On
     Cartesian lines, a shift or a scale that changes the angles only a little goes unnoticed.
     """
-    if not (places := _places(kspace)):
+    if kspace.sequence.scans or not (places := _places(kspace)):
         return None
     sequence = kspace.sequence
 
@@ -77,6 +77,8 @@ def _alternatives(sequence: Sequence) -> Iterator[tuple[str, Sequence]]:
     if np.abs(steps.imag).max() > 1e-3:
         text = "the RF phases have the opposite sign, or the samples are conjugated"
         yield text, replace(sequence, phase=-phase)
+    if sequence.timeline:  # the rest is in the file that was played, and cannot be mistyped
+        return
     if np.abs(steps - 1).max() > 1e-3:
         yield "the RF phase is constant", replace(sequence, phase=0 * phase)
     if sequence.spoiler:
@@ -110,7 +112,7 @@ def _alternatives(sequence: Sequence) -> Iterator[tuple[str, Sequence]]:
 def _best_shift(sequence: Sequence, score: Callable[[Sequence], float]) -> dict[str, float]:
     """Tries shifts that double, and then closes in on the best."""
     flip, scores = sequence.flip, dict[int, float]()
-    if not np.ptp(flip):
+    if sequence.timeline or not np.ptp(flip):
         return {}
 
     def best(*shifts: int) -> int:

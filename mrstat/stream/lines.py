@@ -10,6 +10,7 @@ from mrstat.arrays import Complex, Real
 from mrstat.errors import InputError, Warn
 from mrstat.formats.lines import is_dummy, is_noise, uses_pulse
 from mrstat.formats.path_units import likely_unit
+from mrstat.formats.table_position import check_table_known, table_offset
 from mrstat.stream.arrivals import Arrival, ReferenceSieve, SegmentJoiner
 from mrstat.stream.messages import Noise, Placement, Protocol, Readout
 
@@ -165,7 +166,9 @@ class LineReader:
                     f"The position or orientation of acquisition {self._number} is not finite. "
                     "Convert the scan again."
                 )
-            self._geometry = {key: (given[0] / 1e3, self._orthonormal(given[1:]))}
+            check_table_known(self.protocol.header, line, self._warn)
+            place = given[0] / 1e3 + table_offset(self.protocol.header)
+            self._geometry = {key: (place, self._orthonormal(given[1:]))}
         (position, directions), index = self._geometry[key], line.idx
         return Placement(
             slice=index.slice or self._slice_at(position @ directions[2]),

@@ -28,7 +28,7 @@ def as_maps(
     deviations: Real | None,
     shown: frozenset[Parameter],
 ) -> Maps:
-    """`scale` takes the density to the data's units. `deviations` (2, voxel) are relative."""
+    """`scale` takes the density to the data's units. `deviations` are `relative_deviations`."""
     model = point.problem.model
 
     def image(values: Real) -> Real:
@@ -38,7 +38,8 @@ def as_maps(
         name: point.tissue.values(name) for name in PARAMETERS if name in shown
     }
     if deviations is not None:
-        values |= {"t1_sd": deviations[0] * values["t1"], "t2_sd": deviations[1] * values["t2"]}
+        pairs = zip(point.problem.unknowns.relaxation, deviations, strict=True)
+        values |= {f"{name}_sd": relative * values[name] for name, relative in pairs}
     blank = ~image(visible)
     images = {name: np.where(blank, np.nan, image(v)) for name, v in values.items()}
     # As the physical coils see it, so that whitening and compression leave no shading of their own.

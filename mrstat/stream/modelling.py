@@ -8,7 +8,7 @@ from mrstat.encoding.tabulation import fast_model
 from mrstat.formats.field_map import FieldMap
 from mrstat.physics.table import TOLERANCE, Ranges, SignalTable
 from mrstat.physics.table_cache import TableCache
-from mrstat.physics.tissue import LIMITS, Parameter, Tissue
+from mrstat.physics.tissue import LIMITS, Tissue
 from mrstat.stream.messages import Estimate
 from mrstat.stream.options import Options
 
@@ -21,11 +21,8 @@ _NOISY = 2e-3
 _B1_STEP = 0.04  # to which a narrowed range is rounded outwards
 
 
-def table_ranges(estimate: Estimate, fitted: tuple[Parameter, ...], options: Options) -> Ranges:
-    tissue = estimate.tissue
-    ranges = dict(options.ranges(estimate.kspace.sequence) if fitted else single_tissue(tissue))
-    if "b1" not in fitted:
-        ranges["b1"] = 1, 1
+def with_measured_ranges(ranges: Ranges, tissue: Tissue, options: Options) -> Ranges:
+    ranges = dict(ranges)
     if isinstance(options.b0, FieldMap):
         ranges["b0"] = np.floor(tissue.values("b0").min()), np.ceil(tissue.values("b0").max())
     if isinstance(options.b1, FieldMap):
@@ -79,12 +76,6 @@ class TabulatedModels:
         team, sequence = self._estimate.voxels.team, self._estimate.kspace.sequence
         table = team.from_first(None if team.rank else self._tables.get(sequence, self._ranges))
         return table.truncated(max(self._tolerance, table.error / 3))
-
-
-def single_tissue(tissue: Tissue) -> Ranges:
-    """A table for these ranges is the echo train of the first voxel's T1 and T2, and so exact."""
-    t1, t2 = (float(tissue[:1].values(name)[0]) for name in ("t1", "t2"))
-    return {"t1": (t1, t1), "t2": (t2, t2), "b1": (1, 1), "b0": (0, 0)}
 
 
 def _around(b1: Real, margin: float) -> tuple[float, float]:

@@ -47,6 +47,15 @@ class Pipeline:
         )
         return cls(path.stem, stages)
 
+    def up_to(self, kind: type) -> tuple[tuple[str, Gadget], ...]:
+        """The stages up to the first that makes `kind`."""
+        for count, (_, gadget) in enumerate(self.stages, 1):
+            if kind in gadget.produces:
+                return self.stages[:count]
+        raise InputError(
+            f"The pipeline {self.name} makes no {kind.__name__}. Add a gadget that does."
+        )
+
     def __post_init__(self) -> None:
         flowing: set[type] = {Header, Acquisition}
         for name, gadget in self.stages:

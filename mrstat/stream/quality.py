@@ -7,29 +7,36 @@ import numpy as np
 
 from mrstat.arrays import Boolean
 from mrstat.errors import Warn
+from mrstat.physics.tissue import RELAXATION
 from mrstat.solver.fitting import Outcome
 from mrstat.solver.gauss_newton import Iteration, Stop
 from mrstat.solver.problem import Fit, energy
+from mrstat.stream.explanations import better_explanation
+from mrstat.stream.messages import KSpace
 
 _EXCESS, _OVER_NOISE = 0.012, 1.15
 _AT_BOUND = 0.02
 _STILL_FALLING, _LAST_STEPS = 0.01, 5
 _RECOVERED = 6  # times T1
-_T2_SHIFT = 0.05
+_SHIFT = 0.05  # of T1 or T2
 _USUAL_B1 = (0.8, 1.2)
 _COURSE_POINTS = 256
 
 
-def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict[str, Any]:
-    """The `fit` entry of a slice in run.json. `noise` is in the units of the problem."""
+def assess(outcome: Outcome, kspace: KSpace, visible: Boolean, warn: Warn) -> dict[str, Any]:
+    """The `fit` entry of a slice in run.json."""
     point, total = outcome.point, energy(outcome.point.problem.samples)
-    signal = np.sqrt(total / point.residual.size)
+    noise, signal = outcome.noise, np.sqrt(total / point.residual.size)
     misfit, strength, _ = point.central_powers()
     excess = float(np.sqrt(max(misfit - noise**2, 0) / strength))
-    if excess > _EXCESS and misfit > (_OVER_NOISE * noise) ** 2:
+    if unexplained(outcome):
+        # Only the first rank's warnings are told.
+        cause = None if point.team.rank else better_explanation(kspace)
+        told = kspace.sequence.timeline or kspace.sequence.scans
+        check = "that this sequence was played" if told else "the flip-angle train and the timing"
         warn(
             f"the residual is above the noise, and leaves {excess:.1%} of the signal unexplained. "
-            "The maps may be wrong. Check the flip-angle train and the timing, and for motion."
+            f"The maps may be wrong. {cause or f'Check {check}, and for motion.'}"
         )
     at_bound = _share_at_bound(point, visible)
     if at_bound > _AT_BOUND:
@@ -49,6 +56,13 @@ def assess(outcome: Outcome, noise: float, visible: Boolean, warn: Warn) -> dict
         "iterations": [asdict(step) | {"cost": 2 * step.cost / total} for step in outcome.history],
         **_course(point, noise, signal),
     }
+
+
+def unexplained(outcome: Outcome) -> bool:
+    """Whether the centre of k-space holds signal that the fit leaves, clearly above the noise."""
+    misfit, strength, _ = outcome.point.central_powers()
+    noise = outcome.noise
+    return misfit - noise**2 > _EXCESS**2 * strength and misfit > (_OVER_NOISE * noise) ** 2
 
 
 def check_short_t1(point: Fit, visible: Boolean, wait: float, warn: Warn) -> None:
@@ -81,11 +95,12 @@ def _b1(outcome: Outcome, excess: float, visible: Boolean, warn: Warn) -> dict[s
     if not (transmit := outcome.transmit):
         return None
     uncertainty = transmit.uncertainty(excess)
-    shifts = np.abs(transmit.valley[:2].astype(float)) * uncertainty
-    if shifts[1] > _T2_SHIFT:
+    slopes = dict(zip(outcome.point.problem.unknowns.per_voxel, transmit.valley, strict=True))
+    shifts = {name: abs(float(slopes.get(name, 0))) * uncertainty for name in RELAXATION}
+    if shifts[worst := max(shifts, key=shifts.__getitem__)] > _SHIFT:
         warn(
-            f"B1 is poorly determined: within its uncertainty of {uncertainty:.0%}, T2 moves "
-            f"by {shifts[1]:.0%}. A measured map (--b1) avoids this."
+            f"B1 is poorly determined: within its uncertainty of {uncertainty:.0%}, "
+            f"{worst.upper()} moves by {shifts[worst]:.0%}. A measured map (--b1) avoids this."
         )
     median = float(np.median(outcome.point.team.joined(outcome.point.tissue.values("b1")[visible])))
     if not _USUAL_B1[0] < median < _USUAL_B1[1]:
@@ -93,8 +108,8 @@ def _b1(outcome: Outcome, excess: float, visible: Boolean, warn: Warn) -> dict[s
     return {
         "median": median,
         "uncertainty": uncertainty,
-        "t1_shift": shifts[0],
-        "t2_shift": shifts[1],
+        "t1_shift": shifts["t1"],
+        "t2_shift": shifts["t2"],
     }
 
 

@@ -1,108 +1,23 @@
 """One slice's fit, from its estimate to its maps. Every rank of a team runs this on its share."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
-from mrstat.encoding.exact import ExactModel
-from mrstat.encoding.lanes import LANES
-from mrstat.encoding.model import Model
 from mrstat.formats.maps import Maps
-from mrstat.physics.table import Ranges
 from mrstat.physics.table_cache import TableCache
-from mrstat.physics.tissue import Parameter, Tissue
-from mrstat.solver import fitting
-from mrstat.solver.identifiability import time_to_centre, valley_slopes
-from mrstat.solver.problem import Problem, energy, typical_magnitude
-from mrstat.solver.transmit import Transmit
+from mrstat.physics.tissue import SHORTEST_T1, Tissue
+from mrstat.solver.fitting import Stage
+from mrstat.solver.identifiability import time_to_centre
 from mrstat.solver.uncertainty import relative_deviations
-from mrstat.solver.unknowns import Unknowns
+from mrstat.stream.attempts import Start, attempt, best_attempt
 from mrstat.stream.mapping import as_maps, visible_voxels
-from mrstat.stream.messages import Estimate
-from mrstat.stream.modelling import TabulatedModels
 from mrstat.stream.quality import assess, check_short_t1
+from mrstat.stream.task import Head, HeadStart, Report, Task
 from mrstat.team import Team
 
 _POOR_TABLE = 0.01
-
-Report = Callable[[int], None]
-"""Takes the number of iterations done."""
-
-
-@dataclass(frozen=True, eq=False)
-class Head:
-    """What every rank needs to know of the fit of a preview."""
-
-    b1_coefficients: Real
-    record: dict[str, float]
-
-
-@dataclass(frozen=True, eq=False)
-class HeadStart:
-    """How far the fit came on a preview. Arrays are for all voxels, as in `Estimate`."""
-
-    density: Complex
-    tissue: Tissue
-    sensitivities: Complex
-    question: object
-    """As `Task.question`."""
-    head: Head
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Task:
-    estimate: Estimate
-    noise: float
-    """Of one sample: measured if the slice has a noise scan, else an upper bound."""
-    per_voxel: tuple[Parameter, ...]
-    b1_order: int
-    """Of the smooth field, or 0 for none."""
-    shown: frozenset[Parameter]
-    model: Literal["fast", "exact"]
-    ranges: Ranges
-    memory: float
-    """Bytes, for the exact model."""
-    precondition: bool
-    prior: float
-    uncertainty: bool
-    effort: fitting.Effort
-    head: Head | None = None
-
-    @property
-    def question(self) -> object:
-        return self.per_voxel, self.b1_order, self.ranges
-
-    def after(self, start: HeadStart | None) -> "Task":
-        """This task, from where its preview's fit ended."""
-        if not start or start.question != self.question:
-            return self
-        estimate = replace(
-            self.estimate,
-            density=start.density,
-            tissue=start.tissue,
-            sensitivities=start.sensitivities,
-        )
-        return replace(self, estimate=estimate, head=start.head)
-
-    def shared_out(self, ranks: int) -> list["Task"]:
-        """Runs of whole columns with about equal numbers of voxels: `ranks` of them, or fewer."""
-        estimate = self.estimate
-        return [
-            replace(
-                self,
-                estimate=replace(
-                    estimate,
-                    voxels=voxels,
-                    density=estimate.density[part],
-                    tissue=estimate.tissue[part],
-                    sensitivities=estimate.sensitivities[part],
-                ),
-            )
-            for voxels, part in estimate.voxels.shares(ranks, LANES if self.model == "fast" else 1)
-        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +29,8 @@ class Solved:
 
 
 def head_start(task: Task, team: Team, tables: TableCache, report: Report) -> HeadStart:
-    outcome, scale, _ = _fitted(task, team, tables, report, fitting.Stage.PREVIEW)
+    found = attempt(task, team, tables, report, Stage.PREVIEW, Start())
+    outcome, scale = found.outcome, found.scale
     point, transmit = outcome.point, outcome.transmit
     record = {
         "readouts": len(point.residual),
@@ -131,18 +47,32 @@ def head_start(task: Task, team: Team, tables: TableCache, report: Report) -> He
 
 
 def solve(task: Task, team: Team, tables: TableCache, report: Report) -> Solved:
-    stage = fitting.Stage.REST if task.head else fitting.Stage.WHOLE
-    outcome, scale, models = _fitted(task, team, tables, report, stage)
-    point, noise, warnings = outcome.point, outcome.noise, list[str]()
+    warnings: list[str] = []
+    best = best_attempt(task, team, tables, report, warnings.append)
+    outcome, scale, models = best.outcome, best.scale, best.models
+    point, noise = outcome.point, outcome.noise
     visible, deviations = visible_voxels(point, noise), None
+    if outcome.fat:
+        fat = outcome.fat.fills(point)
+        visible &= ~fat
+        warnings.append(
+            "this sequence gives fat a signal that no tissue of the model has. That was fitted "
+            f"apart, and {team.add(fat.sum()):.0f} voxels of fat are left blank. Values beside "
+            "them can be wrong."
+        )
     if task.uncertainty and task.per_voxel:
         deviations = relative_deviations(point, noise, visible, task.effort.inner_iterations)
-    record = {"fit": assess(outcome, noise, visible, warnings.append) | {"ranks": team.size}}
     kspace = task.estimate.kspace
-    if task.per_voxel:
+    record = {"fit": assess(outcome, kspace, visible, warnings.append) | {"ranks": team.size}}
+    if "t1" in task.per_voxel and task.ranges["t1"][0] > SHORTEST_T1:
         check_short_t1(
             point, visible, time_to_centre(kspace.sequence, kspace.trajectory), warnings.append
         )
+    if found := outcome.differences:
+        record["readout_groups"] = {
+            "phase_deg": np.round(np.degrees(found.phases - found.phases[0]), 2).tolist(),
+            "echo_shift_samples": np.round(found.shifts - found.shifts[0], 3).tolist(),
+        }
     if task.head:
         record["preview"] = task.head.record
     if models:
@@ -158,48 +88,3 @@ def solve(task: Task, team: Team, tables: TableCache, report: Report) -> Solved:
     )
     maps = as_maps(kspace, point, visible, scale, deviations, task.shown)
     return Solved(maps, record, warnings, summary)
-
-
-def _fitted(
-    task: Task, team: Team, tables: TableCache, report: Report, stage: fitting.Stage
-) -> tuple[fitting.Outcome, float, TabulatedModels | None]:
-    """Also gives the density's unit, and the source of the fast model."""
-    estimate = replace(task.estimate, voxels=replace(task.estimate.voxels, team=team))
-    kspace, scale = estimate.kspace, typical_magnitude(estimate.density, team)
-    samples, noise = np.empty(kspace.samples.shape, np.complex64), task.noise / scale
-    np.multiply(kspace.samples, np.float64(1 / scale), out=samples)  # in double precision
-    models, transmit, floor = None, None, 0.0
-    if task.model == "fast":
-        # An estimated noise is only an upper bound, and must not make the table coarse.
-        signal = np.sqrt(energy(samples) / samples.size)
-        ratio = bool(kspace.noise) * noise / signal
-        models = TabulatedModels(estimate, task.ranges, ratio, bool(task.b1_order), tables)
-        floor = models.floor * signal
-    model = models.first() if models else _exact(estimate, task)
-    if task.b1_order:
-        slopes = valley_slopes(kspace.sequence, task.per_voxel)
-        transmit = Transmit.nominal(estimate.voxels, task.b1_order, slopes)
-        if models and task.head:
-            transmit = replace(transmit, coefficients=task.head.b1_coefficients)
-            model = models.following(model, estimate.tissue)
-    unknowns = Unknowns(estimate.tissue, task.per_voxel, b0_range=task.ranges["b0"])
-    outcome = fitting.fit(
-        Problem(model, samples, unknowns, task.precondition),
-        estimate.density / scale,
-        transmit,
-        stage=stage,
-        noise=noise,
-        floor=floor,
-        prior=task.prior,
-        effort=task.effort,
-        report=lambda done, _point: report(done),
-        follow_b1=models.following if models else lambda model, _tissue: model,
-    )
-    return outcome, scale, models
-
-
-def _exact(estimate: Estimate, task: Task) -> Model:
-    kspace, memory = estimate.kspace, task.memory / 2  # the trial point keeps its own trains
-    return ExactModel(
-        kspace.sequence, kspace.trajectory, estimate.voxels, estimate.sensitivities, memory
-    )

@@ -33,11 +33,12 @@ def slice_record(run: Run, kspace: KSpace) -> dict[str, Any]:
             "noise": kspace.noise,
         }
     )
-    run.record.setdefault("sequence", _sequence_record(kspace.sequence))
+    if "sequence" not in run.record:
+        run.record["sequence"] = sequence_record(kspace.sequence)
     return entries[-1]
 
 
-def _sequence_record(sequence: Sequence) -> dict[str, Any]:
+def sequence_record(sequence: Sequence) -> dict[str, Any]:
     pulse, spoiler = sequence.pulse, sequence.spoiler or Spoiler()
     return {
         "type": "spoiled" if sequence.spoiler else "balanced",

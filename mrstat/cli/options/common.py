@@ -4,8 +4,9 @@ import argparse
 from pathlib import Path
 
 
-def add_scan(sub: argparse.ArgumentParser) -> None:
-    sub.add_argument("scan", metavar="SCAN", help="ISMRMRD HDF5, an MRD byte stream, or -")
+def add_scan(sub: argparse.ArgumentParser, count: str | None = None, also: str = "") -> None:
+    kinds = f"ISMRMRD HDF5, an MRD byte stream, a Siemens .dat file, {also}or -"
+    sub.add_argument("scan", nargs=count, metavar="SCAN", help=kinds)
 
 
 def add_output(sub: argparse.ArgumentParser, name: str, text: str, required: bool = True) -> None:
@@ -14,7 +15,7 @@ def add_output(sub: argparse.ArgumentParser, name: str, text: str, required: boo
 
 
 def add_choices(sub: argparse.ArgumentParser, pipelines: str, setting: str, what: str) -> None:
-    sub.add_argument("--pipeline", default="default", metavar="NAME", help=pipelines)
+    sub.add_argument("--pipeline", metavar="NAME", help=pipelines)
     sub.add_argument(
         "--set",
         type=_setting,
@@ -31,21 +32,44 @@ def add_reconstruction(sub: argparse.ArgumentParser) -> None:
         sub, "default, paper, mrf or a TOML file", "GADGET.KEY=VALUE", "override one setting"
     )
     add_sequence(sub)
+    sub.add_argument("--b1", metavar="HOW", help="fit (default), nominal, or a NIfTI or DICOM map")
     sub.add_argument(
-        "--b1", default="fit", metavar="HOW", help="fit (default), nominal, or a NIfTI map"
+        "--b1-nominal",
+        type=float,
+        metavar="VALUE",
+        help="the value in the B1 map that means nominal, such as 800 for 80 degrees in tenths",
     )
-    sub.add_argument(
-        "--b0", default="zero", metavar="HOW", help="zero (default), fit, or a NIfTI map in Hz"
-    )
+    sub.add_argument("--b0", metavar="HOW", help="zero (default), fit, or a NIfTI or DICOM map")
 
 
-def add_sequence(sub: argparse.ArgumentParser) -> None:
+def add_sequence(sub: argparse.ArgumentParser, text: str = "") -> None:
     sub.add_argument(
         "--sequence",
         type=Path,
         metavar="FILE",
-        help="a Pulseq file, a table of flip angles, or a folder of them; wins over the header",
+        help=text
+        or "a Pulseq file, a table of flip angles, or a folder of them; wins over the header",
     )
+    sub.add_argument(
+        "--soft-delay",
+        type=_soft_delay,
+        action="append",
+        default=[],
+        dest="soft_delays",
+        metavar="NAME=MS",
+        help="a soft delay of the Pulseq file, as it was set at the scanner; may be repeated",
+    )
+
+
+def _soft_delay(text: str) -> tuple[str, list[float]]:
+    """In s. With several scans it may have one value for each."""
+    name, _, values = text.rpartition("=")
+    try:
+        if name:
+            return name, [float(value.removesuffix("ms")) / 1e3 for value in values.split(",")]
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=MS")
 
 
 def _setting(text: str) -> tuple[str, str]:

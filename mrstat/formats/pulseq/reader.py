@@ -1,196 +1,229 @@
 """A Pulseq file from anyone, as the plan of a scan. Only its events are needed, no definitions."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from mrstat.arrays import Real
+from mrstat.arrays import Boolean, Complex, Real
 from mrstat.errors import InputError, Warn
+from mrstat.formats import limits
 from mrstat.formats.header import Header
 from mrstat.formats.plan import Plan, PlannedLine
-from mrstat.formats.pulseq.events import RadioPulse, Timeline, Window, read_timeline
-from mrstat.formats.pulseq.kspace import Lines, imaging_lines
-from mrstat.formats.pulseq.radio import excitation, flip_angle, rf_phase, same_shape
-from mrstat.formats.pulseq.train import Repetition, to_sequence
+from mrstat.formats.pulseq import repetitions
+from mrstat.formats.pulseq.events import Events, Window, read_events
+from mrstat.formats.pulseq.file import SequenceFile
+from mrstat.formats.pulseq.gradients import Gradients
+from mrstat.formats.pulseq.kspace import (
+    Lines,
+    check_slice_refocused,
+    declared_size,
+    imaging_lines,
+    is_volume,
+)
+from mrstat.formats.pulseq.pathways import Courses, check_strays, echo_moments
+from mrstat.formats.pulseq.radio import Selection
+from mrstat.formats.pulseq.receiver import centre_shift, receiver_phases
+from mrstat.formats.pulseq.repetitions import Repetition
+from mrstat.formats.pulseq.train import placed, to_sequence
+from mrstat.formats.text import read_text
 from mrstat.physics.sequence import Sequence
 
 _RECOVERY = 10.0  # s that fluid needs after a non-selective inversion
+_POINTS = 17  # of each readout, at which all of them are compared
+_USUAL_SIZE, _USUAL_THICKNESS = 0.25, 0.005  # m
+_HERTZ_PER_TESLA = 42.577e6
 
 
-def read_pulseq(path: Path, warn: Warn, header: Header | None = None) -> Plan:
-    timeline = read_timeline(path)
+def read_pulseq(
+    path: Path,
+    warn: Warn,
+    header: Header | None = None,
+    soft_delays: Mapping[str, float] | None = None,
+) -> Plan:
+    """`soft_delays` are in s, by name."""
+    text = read_text(path, limits.SEQUENCE_BYTES)
     try:
-        return _plan(path.name, timeline, warn, header)
+        events = read_events(SequenceFile.parse(text), _frequency(header), soft_delays or {}, warn)
+        return _plan(path.name, events, warn, header)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
 
 
-def _plan(name: str, timeline: Timeline, warn: Warn, header: Header | None = None) -> Plan:
-    windows = [window for window in timeline.windows if _is_imaging(timeline, window)]
-    if not windows or not timeline.pulses or len({window.count for window in windows}) > 1:
-        raise InputError("It must have RF pulses, and readouts that are all of one length.")
-    model = _model_pulse(timeline, windows)
-    pulse, thickness = excitation(timeline, model)
-    train = _repetitions(timeline, windows, model)
-    read = [each for each in train if each.window]
-    paths = np.stack([timeline.moment(window.times) for window in windows])
-    paths -= timeline.moment([each.pulse.centre for each in read])[:, None]
-    selection = timeline.gradient(model.centre)
-    slice_axis = int(np.abs(selection).argmax()) if thickness else None
-    lines = imaging_lines(paths, slice_axis, thickness, timeline.definitions, header)
-    for each, window, centre in zip(read, windows, lines.centre, strict=True):
-        each.echo = window.start + (centre + 0.5) * window.dwell
-    if any(window.frequency for window in windows):
-        warn("The readouts have a frequency offset. The maps' position along read may be off.")
+def _frequency(header: Header | None) -> float:
+    if not header:
+        return 0
+    field = header.number("acquisitionSystemInformation/systemFieldStrength_T") or 0
+    given = header.number("experimentalConditions/H1resonanceFrequency_Hz")
+    return given or field * _HERTZ_PER_TESLA
 
-    slices = _slices(train) if thickness else [train]
-    extent, voxel = _sizes(lines)
-    first, *others = (to_sequence(timeline, part, pulse, extent, voxel, warn) for part in slices)
-    _check_slices(first, others, slices, warn)
-    planned = dict(zip(map(id, windows), _planned(slices, lines), strict=True))
-    opening = min(timeline.pulses[0].start, windows[0].start)
-    noise = sum(window.start < opening for window in timeline.windows)
-    offsets = [_frequency(part) / selection[lines.axes[2]] if thickness else 0 for part in slices]
-    rest = [planned.get(id(window)) for window in timeline.windows[noise:]]
-    sequence = first.first(int(np.flatnonzero(first.sampled)[-1]) + 1)
+
+@dataclass(frozen=True, eq=False)
+class _Readouts:
+    """The imaging readouts of all slices."""
+
+    gradients: Gradients
+    windows: list[Window]
+    origins: Real
+    """(readout, 3) the moment since the start of the sequence at which k is 0."""
+
+    def path(self, at: int) -> Real:
+        """(sample, 3) cycles per metre."""
+        return np.asarray(self.gradients.moment(self.windows[at].times) - self.origins[at])
+
+    def course(self, at: int, lines: Lines, shift: Real, phase: float) -> tuple[Real, Complex]:
+        """As `PlannedLine.course`, after a pulse of `phase` in rad."""
+        window, path = self.windows[at], self.path(at) @ lines.frame[:2].T
+        receiver = receiver_phases(window, np.arange(window.count))
+        return path, np.exp(-1j * (receiver - 2 * np.pi * path @ shift + phase))
+
+
+def _plan(name: str, events: Events, warn: Warn, header: Header | None) -> Plan:
+    gradients, windows = events.gradients, _imaging_windows(events)
+    usual = repetitions.usual_pulse(events, windows)
+    pulses, followed = repetitions.with_own_pulses(events, windows, usual)
+    centres = np.array([pulses[at].centre for at in followed])
+    starts, dwells = np.array([(window.start, window.dwell) for window in windows]).T
+    samples = np.unique(np.linspace(0, windows[0].count - 1, _POINTS).round().astype(int))
+    points = gradients.between(centres[:, None], starts[:, None] + np.outer(dwells, samples + 0.5))
+
+    exciting, selection = usual, Selection.of(gradients, usual)
+    refocused = np.array([repetitions.refocuses(pulses[at]) for at in followed])
+    sought = _may_be_echoes(Courses(points, selection), refocused)
+    if sought.mean() > 0.5:
+        exciting = repetitions.exciting_pulse(pulses, followed[int(sought.argmax())])
+        if (own := Selection.of(gradients, exciting)).thickness:
+            selection = own
+    train = repetitions.repetitions(pulses, dict(zip(followed, windows, strict=True)), exciting)
+    offsets = selection.offsets(gradients, [each.pulse for each in train])
+    slices = repetitions.slices(train, offsets, selection.thickness)
+    declared = declared_size(events.file)
+    size = _USUAL_SIZE if declared is None else float(declared.max()) or _USUAL_SIZE
+    if not sought.any() and selection.thickness:  # before the work that a volume would take
+        check_slice_refocused(points @ selection.normal, selection.thickness, selection.thickness)
+    sequences = [to_sequence(gradients, part, selection, place, size) for place, part in slices]
+    _check_slices(sequences, [part for _, part in slices], warn)
+
+    count = int(sequences[0].sampled.sum())
+    moments = echo_moments(sequences[0], Courses(points[:count], selection), sought[:count])
+    moments = np.tile(moments, (len(slices), 1))
+    readouts = _Readouts(gradients, windows, gradients.moment(centres) - moments)
+    points += moments[:, None]
+    lines = imaging_lines(points, samples, readouts.path, selection, events.file, header)
+    echoes = starts + (lines.centre + 0.5) * dwells
+    across = (gradients.moment(echoes) - readouts.origins) @ lines.frame[2]
+    echo = moments - np.outer(across, lines.frame[2])
+    extent, voxel = _sizes(lines, selection)
+    te = (echoes - centres)[:count]
+    sequence = placed(sequences[0], te, echo[:count], lines.frame, extent, _frequency(header))
+    check_strays(sequence, voxel, lines.layout.cartesian, warn)
+
+    phases = np.concatenate([each.phase[each.sampled] for each in sequences])
+    shift = centre_shift(
+        np.array([receiver_phases(window, samples) for window in windows]),
+        points @ lines.frame[:2].T,
+        np.concatenate([_echo_phases(each, sought[:count]) for each in sequences]),
+        lines.layout.field_of_view[0] * lines.layout.cartesian,
+    )
+    planned = _planned([part for _, part in slices], readouts, lines, shift, phases)
+    opening = min(events.pulses[0].start, windows[0].start)
+    noise = sum(window.start < opening for window in events.windows)
+    first = slices[0][1]
     return Plan(
         name=name,
         sequence=sequence,
         layout=lines.layout,
-        axes=lines.axes,
+        frame=lines.frame,
         samples=windows[0].count,
         noise_lines=noise,
-        noise_dwell=timeline.windows[0].dwell,
-        lines=rest,
-        slice_offsets=offsets,
+        noise_dwell=events.windows[0].dwell,
+        lines=[planned.get(window) for window in events.windows[noise:]],
+        slice_offsets=[place for place, _ in slices],
+        shift=shift,
+        segment=int((events.file.numbers("MaxAdcSegmentLength") or [0])[0]),
+        triggers=events.triggers[events.triggers < echoes[count - 1]] - first[0].pulse.centre,
+        soft_delays=events.soft_delays,
+        duration=events.duration,
     )
 
 
-def _is_imaging(timeline: Timeline, window: Window) -> bool:
-    labelled = window.labels.get("NOISE") or window.labels.get("NAV")
-    return not labelled and bool(
-        np.ptp(timeline.moment(window.times[[0, window.count // 2, -1]]), axis=0).any()
+def _imaging_windows(events: Events) -> list[Window]:
+    """Those that are not labelled otherwise, and move through k-space."""
+    spans = np.array([(each.start, each.count * each.dwell) for each in events.windows]).reshape(
+        -1, 2
     )
+    moments = events.gradients.moment(spans[:, :1] + spans[:, 1:] * [0, 0.3, 0.5, 1])
+    moving = np.ptp(moments, axis=1).max(axis=1) > 1e-3
+    windows = [
+        each for each, on in zip(events.windows, moving, strict=True) if on and each.for_imaging
+    ]
+    if not windows or not events.pulses or len({window.count for window in windows}) > 1:
+        raise InputError("It must have RF pulses, and readouts that are all of one length.")
+    return windows
 
 
-def _model_pulse(timeline: Timeline, windows: list[Window]) -> RadioPulse:
-    """The largest of those pulses that a readout follows."""
-    starts = [pulse.start for pulse in timeline.pulses]
-    before = np.searchsorted(starts, [window.start for window in windows]) - 1
-    pulses: list[RadioPulse] = [timeline.pulses[index] for index in before if index >= 0]
-    typical = sorted(pulses, key=lambda pulse: pulse.duration)[len(pulses) // 2] if pulses else None
-    alike = [pulse for pulse in pulses if typical and pulse.duration == typical.duration]
-    model = max(alike, key=flip_angle, default=None)
-    if not model or not flip_angle(model):
-        raise InputError("No RF pulse comes before its readouts. Give an imaging sequence.")
-    if model.use == "refocusing" or flip_angle(model) > 0.98 * np.pi:
-        raise InputError("Spin echoes are outside the signal model. Give a gradient-echo sequence.")
-    return model
+def _may_be_echoes(courses: Courses, refocused: Boolean) -> Boolean:
+    """(readout,) those that follow a refocusing pulse, or miss the signal of their own pulse."""
+    count, selection = len(refocused), courses.selection
+    if not refocused.any() and is_volume(courses.points @ selection.normal, selection.thickness):
+        return refocused
+    return np.asarray(refocused | (courses.merit(np.arange(count), np.zeros((count, 3))) == 0))
 
 
-def _repetitions(timeline: Timeline, windows: list[Window], model: RadioPulse) -> list[Repetition]:
-    """A readout that lacks a pulse of its own gets one of 0 degrees, as some writers omit those."""
-    centres = np.array([pulse.centre for pulse in timeline.pulses])
-    starts = np.array([window.start for window in windows])
-    delay = np.median(starts - centres[np.maximum(np.searchsorted(centres, starts) - 1, 0)])
-    shortest = (
-        np.diff(centres).min(initial=np.inf) if centres.size < 3 else np.median(np.diff(centres))
-    )
-    train: list[Repetition] = []
-    waiting: list[RadioPulse] = []
-    events: list[RadioPulse | Window] = [*timeline.pulses, *windows]
-    for event in sorted(events, key=lambda event: event.start):
-        if isinstance(event, RadioPulse):
-            if same_shape(event, model) and event.use not in ("inversion", "saturation"):
-                train.append(Repetition(event, waiting))
-                waiting = []
-            else:
-                waiting.append(event)
-            continue
-        if not train or train[-1].window or waiting:
-            centre = event.start - delay
-            too_close = train and centre - train[-1].pulse.centre < 0.8 * shortest
-            if too_close or (waiting and waiting[-1].centre > centre - model.duration / 2):
-                raise InputError(
-                    "Each readout must have one excitation pulse of its own, all of one shape. "
-                    "Multi-echo, EPI and spin-echo sequences are not supported."
-                )
-            train.append(Repetition(replace(model, centre=centre, area=0 * model.area), waiting))
-            waiting = []
-        train[-1].window = event
-    _check_selection(timeline, train, model)
-    return train
+def _echo_phases(sequence: Sequence, echoes: Boolean) -> Real:
+    """(readout,) rad in the file's sign, if every pulse since the excitation refocuses an echo."""
+    if not echoes.any():
+        return np.asarray(-sequence.phase[sequence.sampled])
+    phases, phase = [], np.nan
+    for flip, own in zip(sequence.flip.tolist(), sequence.phase.tolist(), strict=True):
+        phase = 2 * own - phase if flip > 1.2 * np.pi / 2 else own
+        phases.append(-phase)
+    return np.asarray(np.array(phases)[sequence.sampled])
 
 
-def _check_selection(timeline: Timeline, train: list[Repetition], model: RadioPulse) -> None:
-    gradients = timeline.gradient([each.pulse.centre for each in train if each.pulse.area.any()])
-    usual = timeline.gradient(model.centre)
-    if np.abs(gradients - usual).max() > 0.01 * np.abs(usual).max() + 1:
-        raise InputError("The slice gradient differs between pulses, which is not supported.")
-
-
-def _frequency(train: list[Repetition]) -> float:
-    return max((each.pulse for each in train), key=flip_angle).frequency
-
-
-def _slices(train: list[Repetition]) -> list[list[Repetition]]:
-    """A new slice starts where the pulses' frequency changes."""
-    slices: list[list[Repetition]] = [[]]
-    frequency = next(each.pulse.frequency for each in train if each.pulse.area.any())
-    for each in train:
-        if each.pulse.area.any() and each.pulse.frequency != frequency:
-            # The train's opening pulses of 0 degrees say nothing of where they belong.
-            last, count = slices[-1], 0
-            for back, earlier in enumerate(reversed(last), 1):
-                if earlier.pulse.area.any():
-                    break
-                if back < len(last) and (earlier.preparations or _after_pause(last, -back)):
-                    count = back
-            slices[-1:] = last[: len(last) - count], last[len(last) - count :]
-            frequency = each.pulse.frequency
-        slices[-1].append(each)
-    if len({_frequency(part) for part in slices}) < len(slices):
-        raise InputError("Interleaved slices are not supported. Scan one slice after the other.")
-    return slices
-
-
-def _after_pause(train: list[Repetition], at: int) -> bool:
-    centres = np.array([each.pulse.centre for each in train])
-    return bool(centres[at] - centres[at - 1] > 2 * np.median(np.diff(centres)))
-
-
-def _check_slices(
-    first: Sequence, others: list[Sequence], slices: list[list[Repetition]], warn: Warn
-) -> None:
-    for other, earlier, later in zip(others, slices, slices[1:], strict=False):
-        alike = len(other) == len(first) and all(
-            np.allclose(getattr(first, name), getattr(other, name), atol=1e-6)
-            for name in ("flip", "tr", "te", "sampled")
+def _check_slices(sequences: list[Sequence], slices: list[list[Repetition]], warn: Warn) -> None:
+    first = sequences[0]
+    assert first.timeline
+    everywhere = any(not pulse.time_bandwidth for pulse in first.timeline.shapes)
+    for other, earlier, later in zip(sequences[1:], slices, slices[1:], strict=False):
+        mine, theirs = (
+            [
+                each.flip,
+                each.tr,
+                each.sampled,
+                np.array([(p.lead, p.factor) for p in each.preparations]),
+            ]
+            for each in (first, other)
+        )
+        alike = all(
+            np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-3, 1e-6)
+            for a, b in zip(mine, theirs, strict=True)
         )
         steps = np.exp(1j * np.diff((first.phase - other.phase)[first.flip > 0])) if alike else 0
-        if not np.allclose(steps, 1, atol=1e-3) or other.preparations != first.preparations:
+        if not np.allclose(steps, 1, atol=1e-2):
             raise InputError("Its slices have different trains. Give every slice the same one.")
         pause = later[0].pulse.centre - earlier[-1].pulse.centre
-        if first.preparations and pause < _RECOVERY:
+        if everywhere and pause < _RECOVERY:
             warn(
                 f"Slices are only {pause:.1f} s apart, but are taken to start from equilibrium. "
                 "With a non-selective inversion, long T1 will be wrong after the first slice."
             )
 
 
-def _sizes(lines: Lines) -> tuple[Real, Real]:
-    """The excited region and a voxel, each (3,) in m along the file's axes."""
-    layout, order = lines.layout, np.argsort(lines.axes)
-    (height, width), depth = layout.field_of_view, layout.thickness or 0.005
-    voxel = [width / layout.matrix[1], height / layout.matrix[0], depth]
-    return np.array([layout.exported_field_of_view[1], height, depth])[order], np.array(voxel)[
-        order
-    ]
+def _sizes(lines: Lines, selection: Selection) -> tuple[Real, Real]:
+    """The excited region and a voxel, each (3,) in m along read, phase and slice."""
+    layout = lines.layout
+    (height, width), depth = layout.field_of_view, selection.thickness or layout.thickness
+    voxel = [width / layout.matrix[1], height / layout.matrix[0], depth or _USUAL_THICKNESS]
+    return np.array([layout.exported_field_of_view[1], height, voxel[2]]), np.array(voxel)
 
 
-def _planned(slices: list[list[Repetition]], lines: Lines) -> list[PlannedLine]:
-    planned: list[PlannedLine] = []
+def _planned(
+    slices: list[list[Repetition]], readouts: _Readouts, lines: Lines, shift: Real, phases: Real
+) -> dict[Window, PlannedLine]:
+    planned: dict[Window, PlannedLine] = {}
     for number, train in enumerate(slices):
         unread = 0
         for each in train:
@@ -199,18 +232,14 @@ def _planned(slices: list[list[Repetition]], lines: Lines) -> list[PlannedLine]:
                 continue
             at = len(planned)
             centre, reverse = int(lines.centre[at]), bool(lines.reverse[at])
-            receiver = window.phase + 2 * np.pi * window.frequency * (each.echo - window.start)
-            planned.append(
-                PlannedLine(
-                    slice=number,
-                    ky=int(lines.ky[at]),
-                    centre=window.count - 1 - centre if reverse else centre,
-                    dwell=-window.dwell if reverse else window.dwell,
-                    turn=complex(np.exp(-1j * (receiver + rf_phase(each.pulse)))),
-                    pulses_before=unread,
-                    counter=window.labels.get("LIN"),
-                    path=None if lines.paths is None else lines.paths[at],
-                )
+            planned[window] = PlannedLine(
+                slice=number,
+                ky=int(lines.ky[at]),
+                centre=window.count - 1 - centre if reverse else centre,
+                dwell=-window.dwell if reverse else window.dwell,
+                pulses_before=unread,
+                counter=window.line,
+                course=partial(readouts.course, at, lines, shift, phases[at]),
             )
             unread = 0
     return planned

@@ -1,108 +1,94 @@
-"""One slice's part of a Pulseq timeline as a `Sequence`.
+"""One slice's part of a Pulseq file as a `Sequence` on its timeline."""
 
-The gradient moment from the centre of one pulse to that of the next tells the type: 0 is balanced,
-and a constant one that dephases each voxel is spoiled.
-"""
-
-from dataclasses import dataclass
+import functools
+from dataclasses import replace
 
 import numpy as np
 
 from mrstat.arrays import Real
-from mrstat.errors import InputError, Warn
-from mrstat.formats.pulseq.events import RadioPulse, Timeline, Window
-from mrstat.formats.pulseq.radio import flip_angle, preparation_factor, rf_phase, stepped_through
-from mrstat.physics.sequence import Preparation, Pulse, Sequence, Spoiler
+from mrstat.errors import InputError
+from mrstat.formats.pulseq.gradients import Gradients
+from mrstat.formats.pulseq.radio import Selection, felt_pulses, stepped_through
+from mrstat.formats.pulseq.repetitions import Repetition
+from mrstat.physics.graph_kernels import SAME
+from mrstat.physics.sequence import MAX_PULSES, Preparation, Sequence, Spoiler
+from mrstat.physics.timeline import FAT_SHIFT, Timeline
 
-_EVEN = 0.05  # cycles across the field of view by which moments may differ
-_INVERTS = -0.9  # of Mz
-_DEPHASED = 0.9  # cycles across a voxel
-
-
-@dataclass(eq=False)
-class Repetition:
-    pulse: RadioPulse
-    preparations: list[RadioPulse]
-    """Since the pulse before."""
-    window: Window | None = None
-    echo: float = 0.0
-    """s from the beginning of the sequence."""
+_COURSE = (np.arange(16) + 0.5) / 16  # of an interval
 
 
 def to_sequence(
-    timeline: Timeline, train: list[Repetition], pulse: Pulse, extent: Real, voxel: Real, warn: Warn
+    gradients: Gradients, train: list[Repetition], selection: Selection, offset: float, size: float
 ) -> Sequence:
-    """`extent` and `voxel` are (3,) sizes in m along the file's axes."""
-    centres = np.array([each.pulse.centre for each in train])
-    tr = np.round(np.append(np.diff(centres), 0), 9)
-    sampled = np.array([each.window is not None for each in train])
-    te = np.round(np.array([each.echo for each in train]) - centres, 9)
-    te[~sampled] = (1 - pulse.centre) * pulse.duration
-    tr[-1] = max(np.median(tr), te[-1] + pulse.duration)
-    prepared = np.array([bool(each.preparations) for each in train])
-    spoiler, crushed = _spoiling(timeline, centres, prepared, extent, voxel)
-    events = [
-        _preparation(timeline, number, each, voxel, warn)
+    """For the slice at `offset`, in a field of view of about `size`, both in m.
+
+    Its vectors run along the file's axes, and it has no echoes, until it is `placed`.
+    """
+    train = train[: max(at + 1 for at, each in enumerate(train) if each.window or not at)]
+    if len(train) > MAX_PULSES:
+        raise InputError(
+            f"A slice has more than {MAX_PULSES} pulses. Check that it is one 2D scan."
+        )
+    pulses = [pulse for each in train for pulse in (*each.preparations, each.pulse)]
+    own = np.cumsum([1 + len(each.preparations) for each in train]) - 1
+    felt = felt_pulses(gradients, pulses, selection, offset, size)
+    if not felt.shapes:
+        raise InputError("Every flip angle is zero, so there is no signal. Check the train.")
+    centres = np.array([pulse.centre for pulse in pulses])
+    described = functools.cache(lambda shape, flip: stepped_through(felt.shapes[shape], flip))
+    preparations = tuple(
+        Preparation(
+            number,
+            round(centres[own[number]] - centres[at], 9),
+            *described(felt.shape[at], felt.flip[at]),
+            float(felt.flip[at]),
+            float(felt.phase[at]),
+        )
         for number, each in enumerate(train)
-        if each.preparations
-    ] + [Preparation(int(number), pulse.centre * pulse.duration, 1.0) for number in crushed]
-    # A pulse of no amplitude has no phase. Any will do that keeps the steps simple.
-    flips = np.array([flip_angle(each.pulse) for each in train])
-    phases = np.array([rf_phase(each.pulse) for each in train])
-    steps = np.round((phases - phases[flips.argmax()]) / np.pi)
-    if np.abs(phases - phases[flips.argmax()] - np.pi * steps)[flips > 0].max() < 1e-4:
-        phases = np.pi * steps  # the file keeps six digits
-    events.sort(key=lambda event: event.before_pulse)
-    return Sequence(flips, phases % (2 * np.pi), tr, te, sampled, pulse, tuple(events), spoiler)
-
-
-def _spoiling(
-    timeline: Timeline, centres: Real, prepared: Real, extent: Real, voxel: Real
-) -> tuple[Spoiler | None, Real]:
-    """The spoiler, and the pulses before which an extra gradient destroys all coherence."""
-    plain = np.flatnonzero(~prepared[1:]) + 1
-    if not plain.size:
-        return None, plain
-    moments = timeline.moment(centres[plain]) - timeline.moment(centres[plain - 1])
-    usual = np.median(moments, axis=0)
-    odd = np.abs((moments - usual) * extent).max(axis=1) > _EVEN
-    crushing = np.abs((moments - usual) * voxel).max(axis=1) > _DEPHASED
-    if np.any(odd & ~crushing) or odd.mean() > 0.25:
-        raise InputError(
-            "The gradient moment changes from one TR to the next: the phase encoding is not "
-            "rewound, or the spoiler varies. That is outside the signal model. Rewind it."
-        )
-    if np.abs(usual * extent).max() < _EVEN:
-        return None, plain[odd]
-    if np.abs(usual * voxel).max() < _DEPHASED:
-        raise InputError(
-            "The sequence is neither balanced nor spoiled: each TR leaves "
-            f"{np.abs(usual * voxel).max():.2g} cycles across a voxel. Make that 0, or at least 1."
-        )
-    typical = plain[~odd][np.sum(~odd) // 2]
-    course = timeline.moment(np.linspace(centres[typical - 1], centres[typical], 257))
-    course = ((course[1:] + course[:-1]) / 2 - course[0]) / np.linalg.norm(usual)
-    mean, square = np.mean(course @ usual) / np.linalg.norm(usual), np.mean(np.sum(course**2, 1))
-    return Spoiler(float(np.linalg.norm(usual)), 0.0, float(mean), float(square)), plain[odd]
-
-
-def _preparation(
-    timeline: Timeline, number: int, repetition: Repetition, voxel: Real, warn: Warn
-) -> Preparation:
-    pulses = repetition.preparations
-    factors = [preparation_factor(timeline, pulse, warn) for pulse in pulses]
-    acting = [pair for pair in zip(pulses, factors, strict=True) if pair[1] != 1] or [
-        (pulses[-1], 1.0)
-    ]
-    pulse, factor = acting[-1]
-    moment = np.diff(timeline.moment([pulse.centre, repetition.pulse.centre]), axis=0)
-    crushed = np.abs(moment * voxel).max() > _DEPHASED
-    if len(acting) > 1 or (-0.99 < factor < 0.999 and not crushed):
-        raise InputError(
-            f"The preparation before pulse {number + 1} is outside the signal model, which has no "
-            "spin echo or T2 preparation. Use one inversion or saturation, and then a spoiler."
-        )
-    lead = round(repetition.pulse.centre - pulse.centre, 9)
-    return Preparation(
-        number, lead, factor, stepped_through(pulse)[1] if factor < _INVERTS else 0.0
+        for at in range(own[number] - len(each.preparations), own[number])
     )
+    before = np.append(centres[0], centres[:-1])
+    course = gradients.between(
+        before[:, None], before[:, None] + np.outer(centres - before, _COURSE)
+    )
+    timeline = Timeline(
+        felt.shapes,
+        felt.shape,
+        gradients.between(before, centres),
+        np.column_stack([course.mean(axis=1), np.mean(np.vecdot(course, course), axis=1)]),
+        np.full((len(pulses), 3), np.nan),
+        np.full(3, size),
+        offset,
+    )
+    sampled = np.array([each.window is not None for each in train])
+    last = train[-1].window.times[-1] if train[-1].window else centres[-1]
+    tr = np.round(np.append(np.diff(centres[own]), 0), 9)
+    tr[-1] = max(np.median(tr), last - centres[-1] + pulses[-1].shape.duration)
+    te = np.array([pulse.duration * (1 - pulse.centre) for pulse in felt.shapes])[felt.shape[own]]
+    usual = felt.shapes[np.bincount(felt.shape[own[sampled]], minlength=1).argmax()]
+    flip, phase = felt.flip[own], felt.phase[own]
+    return Sequence(flip, phase, tr, te, sampled, usual, preparations, None, timeline)
+
+
+def placed(
+    sequence: Sequence, te: Real, echo: Real, frame: Real, extent: Real, frequency: float
+) -> Sequence:
+    """With each readout's `te` (readout,) in s and `echo` (readout, 3), as in `Timeline`.
+
+    `frame` holds the directions of read, phase and slice as rows, and `extent` (3,) is along them.
+    `frequency` is the scanner's in Hz, or 0 if unknown.
+    """
+    timeline, times = sequence.timeline, sequence.te.copy()
+    assert timeline
+    echoes, own = timeline.echo.copy(), sequence.events
+    times[sequence.sampled], echoes[own[sequence.sampled]] = np.round(te, 9), echo
+    moment = timeline.moment @ frame.T
+    course = np.column_stack([timeline.course[:, :3] @ frame.T, timeline.course[:, 3]])
+    timeline = replace(timeline, moment=moment, course=course, echo=echoes @ frame.T, extent=extent)
+    if frequency:
+        timeline = replace(timeline, fat_shift=FAT_SHIFT * frequency)
+    between = moment[own[1:]]
+    spoiler = None
+    if between.size and np.median(np.abs(between * extent).max(axis=1)) > SAME:
+        spoiler = Spoiler(float(np.median(np.linalg.norm(between, axis=1))))
+    return replace(sequence, te=times, spoiler=spoiler, timeline=timeline)
