@@ -1,7 +1,7 @@
 """The NIST system phantom's spheres in mrstat's maps, beside reference values.
 
-Takes a folder of scans with their Pulseq files, and a .npz file with `labels` (the spheres, numbered
-from 1, on the map's grid in any mirror image) and `t1` or `t2` (s, one for each sphere).
+Takes a folder of scans with their Pulseq files, and a .npz file with `labels` (the spheres from 1
+up, on the map's grid in any mirror image) and `t1` or `t2` (s, one for each sphere).
 """
 
 import argparse
@@ -33,9 +33,8 @@ def main() -> None:
         found = medians(np.nan_to_num(images[name]), known["labels"], known[name])
         print(f"| Sphere | {name.upper()} reference, ms | mrstat, ms | Difference, % |")
         for number, (value, true) in enumerate(zip(found, known[name], strict=True), 1):
-            print(
-                f"| {number} | {true * 1e3:.1f} | {value * 1e3:.1f} | {100 * (value / true - 1):+.1f} |"
-            )
+            difference = 100 * (value / true - 1)
+            print(f"| {number} | {true * 1e3:.1f} | {value * 1e3:.1f} | {difference:+.1f} |")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Maps from sequences that are not the paper's, alone and together."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -180,6 +181,8 @@ def test_info_says_what_a_file_plays_and_gives(inverted, tmp_path, capsys):
     assert run("info", tmp_path / "a.seq") == 0
     text = capsys.readouterr().out
     assert "with spin echoes, 104 pulses" in text and "90 to 160 degrees" in text
+    times = [float(each) for each in re.search(r"TR (\S+) ms, first TE (\S+) ms", text).groups()]
+    assert times == pytest.approx([6070, 6.4], rel=0.1)
     assert "T1 map:         not determined" in text and "T2 map:         determined" in text
     assert run("info", inverted[1][0], "--sequence", inverted[0]) == 0
     assert "T1 and T2 not determined" in capsys.readouterr().out

@@ -266,3 +266,27 @@ def test_oversampling_that_the_scanner_has_removed(tmp_path):
         line.data[:] = kept
     truth = np.load(tmp_path / "a.truth.npz")["t1"]
     assert len(placed(tmp_path, xml, lines, tmp_path / "a.seq", truth)[0]) == 1
+
+
+def test_rf_spoiling_may_run_on_from_slice_to_slice(tmp_path):
+    def blocks(late):
+        for n in range(32):
+            phase = np.radians(58.5) * (n**2 + late * (n > 24)) % (2 * np.pi)
+            pulse, half = spins.sinc(15, phase, offset=0.01 * (n // 16))
+            yield from (pulse, *spins.line(8, n % 8 - 4, phase, before=-half, after=1600))
+
+    write(tmp_path / "a.seq", blocks(0))
+    assert read(tmp_path / "a.seq").slice_offsets == pytest.approx([0, 0.01], abs=1e-6)
+    write(tmp_path / "a.seq", blocks(1))
+    with pytest.raises(InputError, match="different trains"):
+        read(tmp_path / "a.seq")
+
+
+@pytest.mark.parametrize("same", [True, False])
+def test_another_signature_than_the_scanners_is_a_warning(plain, same):
+    played = re.search(r"Hash (\w+)", plain.read_text())[1] if same else "0" * 32
+    value, said = f"<name>pulseq_signature</name><value>{played}</value>", []
+    read_pulseq(
+        plain, said.append, Header(f"<h><userParameters><p>{value}</p></userParameters></h>")
+    )
+    assert ["another signature" in text for text in said] == [True] * (not same)

@@ -119,12 +119,14 @@ def _sequence(sequence: Sequence) -> dict[str, str]:
         + ", not selective" * (bool(pulse.duration) and not pulse.time_bandwidth)
         for pulse, count in played.items()
     ]
-    te = sequence.te[sequence.sampled] * 1e3
+    timing = f"TR {span(record['tr_ms'])} ms, TE {span(sequence.te[sequence.sampled] * 1e3)} ms"
+    if sequence.has_spin_echoes:
+        timing = "TR {:.5g} ms, first TE {:.4g} ms".format(*np.multiply(sequence.first_echo, 1e3))
     kind = record["type"] + (" with spin echoes" if sequence.has_spin_echoes else "")
     return {
         "Sequence": f"{kind}, {record['pulses']} pulses, {record['duration_s']:.1f} s",
         "Flip angles": f"{span(record['flip_deg'])} degrees",
-        "Timing": f"TR {span(record['tr_ms'])} ms, TE {span(te)} ms",
+        "Timing": timing,
         "RF pulse": _listed(pulses),
         "Preparation": _listed(_preparations(sequence)),
     }

@@ -130,8 +130,7 @@ def _describe_sequence(dataset: Dataset, sequence: Sequence) -> None:
         dataset.ScanningSequence, dataset.SequenceVariant = [kind, "IR"], "MP"
         dataset.InversionTime = _decimal(inversions[0].lead * 1e3)
     dataset.ScanOptions, dataset.MRAcquisitionType = "", "2D"
-    dataset.RepetitionTime = _decimal(sequence.tr[0] * 1e3)
-    dataset.EchoTime = _decimal(sequence.te[sequence.sampled][0] * 1e3)
+    dataset.RepetitionTime, dataset.EchoTime = (_decimal(t * 1e3) for t in sequence.first_echo)
     dataset.EchoTrainLength = 1
     dataset.VariableFlipAngleFlag = "Y" if sequence.flip.min() < sequence.flip.max() else "N"
 

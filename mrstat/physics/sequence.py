@@ -205,6 +205,16 @@ class Sequence:
             return any(scan.has_spin_echoes for scan in self.scans)
         return bool(np.any(np.abs(self.timeline.echo * self.timeline.extent) > 0.5))
 
+    @property
+    def first_echo(self) -> tuple[float, float]:
+        """TR and TE in s of the first readout, counted from the pulse that excites it."""
+        read = int(self.sampled.argmax())
+        if not (self.has_spin_echoes and read):
+            return float(self.tr[read]), float(self.te[read])
+        again = np.flatnonzero(np.isclose(self.flip[read:], self.flip[read - 1]))
+        stop = read + again[0] if again.size else len(self)
+        return float(self.tr[read - 1 : stop].sum()), float(self.tr[read - 1] + self.te[read])
+
     def first(self, count: int) -> Self:
         """The sequence as played if it stopped after `count` pulses."""
         if self.scans:

@@ -19,7 +19,7 @@ from typing import Self
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
+from mrstat.arrays import Boolean, Complex, Real
 from mrstat.encoding.model import Model
 from mrstat.solver.chain import PLAIN_GAIN, Chain
 from mrstat.solver.gauss_newton import Quadratic
@@ -109,6 +109,14 @@ class Fit:
     @property
     def team(self) -> Team:
         return self.problem.model.voxels.team
+
+    @property
+    def at_bound(self) -> Boolean:
+        """(voxel,)"""
+        unknowns = self.problem.unknowns
+        lower, upper = unknowns.bounds
+        touching = unknowns.split((self.x < lower + 0.01) | (self.x > upper - 0.01))[0]
+        return np.asarray(touching.any(axis=1))
 
     @property
     def cost(self) -> float:

@@ -30,6 +30,7 @@ from mrstat.solver.steihaug import steihaug
 from mrstat.solver.unknowns import SmoothB1
 
 _MARGIN = 0.2
+_OWN_B1 = 0.03  # in log B1; times twice tau, it is about s
 _TIE = 0.03  # in log T1
 _SETTLED = 0.01  # step in log B1
 _STEPS_TO_COME = 3  # like the last, if that was larger
@@ -133,7 +134,8 @@ def _partners(point: Fit) -> list[Tissue]:
     """Within one voxel of each, the tissues with the longest and the shortest T1. Air has none.
 
     If T1 is held, T2 takes its place. Those that nearly tie are averaged, so that rounding does not
-    choose among them.
+    choose among them. A voxel at a bound is one that the model cannot explain. Its partners are
+    itself at another B1, so that it does not steer the field.
     """
     own = point.problem.model.voxels
     size, coordinates = (
@@ -148,5 +150,6 @@ def _partners(point: Fit) -> list[Tissue]:
             np.column_stack([coordinates, np.ones(size.size)]) * weights[:, None]
         )
         sums = own.pick(ndimage.correlate(terms, np.ones((3, 3, 1)), mode="constant"))
-        found.append(Tissue((sums[:, :-1] / sums[:, -1:]).T))
+        itself = point.tissue.coordinates + np.array([[0], [0], [_OWN_B1], [0]])
+        found.append(Tissue(np.where(point.at_bound, itself, (sums[:, :-1] / sums[:, -1:]).T)))
     return found

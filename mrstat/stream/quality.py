@@ -38,9 +38,12 @@ def assess(outcome: Outcome, kspace: KSpace, visible: Boolean, warn: Warn) -> di
             f"the residual is above the noise, and leaves {excess:.1%} of the signal unexplained. "
             f"The maps may be wrong. {cause or f'Check {check}, and for motion.'}"
         )
-    at_bound = _share_at_bound(point, visible)
+    at_bound = float(np.mean(point.team.joined(point.at_bound[visible])))
     if at_bound > _AT_BOUND:
-        warn(f"{at_bound:.0%} of the voxels are at a bound of the fit. Check TR and the train.")
+        warn(
+            f"{at_bound:.0%} of the voxels are at a bound of the fit. Unless they are fluid, "
+            "check TR and the train."
+        )
     if not (converged := outcome.stop != Stop.ITERATIONS or _levelled_off(outcome.history)):
         warn("the fit has not converged. Raise fit.iterations.")
     return {
@@ -82,13 +85,6 @@ def _levelled_off(history: list[Iteration]) -> bool:
     return (
         len(costs) > 1 and not history[-1].held_back and costs[0] < (1 + _STILL_FALLING) * costs[-1]
     )
-
-
-def _share_at_bound(point: Fit, visible: Boolean) -> float:
-    unknowns = point.problem.unknowns
-    lower, upper = unknowns.bounds
-    touching = unknowns.split((point.x < lower + 0.01) | (point.x > upper - 0.01))[0]
-    return float(np.mean(point.team.joined(np.any(touching[visible], axis=1))))
 
 
 def _b1(outcome: Outcome, excess: float, visible: Boolean, warn: Warn) -> dict[str, float] | None:

@@ -151,7 +151,8 @@ def _later(pulse: RadioPulse, time: float) -> RadioPulse:
 
 def _window(file: SequenceFile, row: Row) -> Window:
     count = int(row["count"])
-    limits.check_readout(1, count, 0)
+    if count > limits.SAMPLES:
+        raise InputError(f"A readout has {count} samples, and the limit is {limits.SAMPLES}.")
     modulation = file.shape(row["modulation"]) if row["modulation"] else None
     if count < 1 or row["dwell"] <= 0 or (modulation is not None and modulation.size != count):
         raise damaged(f"the ADC event {row['id']:g} has no samples, or phases for other samples")
@@ -207,7 +208,9 @@ class _RadioShapes:
         turns = self._file.shape(angle) if angle else np.zeros(size.size)
         at = (self._file.shape(times) if times else np.arange(size.size) + 0.5) * self._raster
         if not size.size == turns.size == at.size or at[-1] <= 0 or np.any(np.diff(at) < 0):
-            raise damaged("the shapes of an RF pulse do not fit together")
+            raise damaged(
+                "the shapes of an RF pulse do not fit together, as with parallel transmission"
+            )
         signal, begin, step = size * np.exp(2j * np.pi * turns), 0.0, 2 * at[0]
         peak = at[np.flatnonzero(np.abs(size) >= 0.99999 * np.abs(size).max())[[0, -1]]].mean()
         if not np.allclose(at, (np.arange(at.size) + 0.5) * step, 1e-5, 0):  # corners, not steps

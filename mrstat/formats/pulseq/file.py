@@ -122,7 +122,7 @@ class SequenceFile:
             text = re.sub(r"(?m)\s([a-zA-Z])[ \t]*$", lambda use: f" {ord(use[1].lower())}", text)
         rows = [words for line in text.splitlines() if (words := line.split())]
         if any(len(words) != len(names) for words in rows):
-            raise damaged(f"a row of [{section}] does not have {len(names)} values")
+            raise damaged(f"a row of [{section}] does not have the standard's {len(names)} values")
         table = finite(rows, f"[{section}]").reshape(-1, len(names))
         found = dict(zip(names, table.T, strict=True))
         if section != "BLOCKS":  # whose delay is the number of an event

@@ -23,7 +23,8 @@ _STRAIGHT = 0.01  # of a readout's length
 _REFOCUSED = 0.5  # cycles across the slice
 _MARGIN = 0.1  # of a readout's length, by which it may miss the centre of k-space
 _SAMPLED, _DEPHASED = 0.55, 0.9  # cycles across a voxel
-_DOUBTFUL, _TOO_MUCH = 0.01, 0.05  # strays over the signal
+_FEW_MOMENTS = 4
+_DOUBTFUL, _TOO_MUCH = 0.01, 0.08  # strays over the signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +111,8 @@ def _cause(sequence: Sequence, axis: int, cartesian: bool) -> str:
     """`axis` is that along which most strays are displaced."""
     assert sequence.timeline
     moments = sequence.timeline.moment[sequence.events[1:], axis] * sequence.timeline.extent[axis]
-    if np.median(np.abs(moments - np.median(moments))) < SAME:
+    # The intervals of a regular train have a few values between them, and phase encoding has many.
+    if np.count_nonzero(np.diff(np.sort(moments)) > SAME) < _FEW_MOMENTS:
         return (
             "The sequence is neither balanced nor spoiled: its gradients leave less than one cycle "
             "across a voxel."

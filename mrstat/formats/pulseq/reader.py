@@ -32,6 +32,7 @@ from mrstat.formats.text import read_text
 from mrstat.physics.sequence import Sequence
 
 _RECOVERY = 10.0  # s that fluid needs after a non-selective inversion
+_LONG_READOUT = 0.015  # s
 _POINTS = 17  # of each readout, at which all of them are compared
 _USUAL_SIZE, _USUAL_THICKNESS = 0.25, 0.005  # m
 _HERTZ_PER_TESLA = 42.577e6
@@ -46,7 +47,14 @@ def read_pulseq(
     """`soft_delays` are in s, by name."""
     text = read_text(path, limits.SEQUENCE_BYTES)
     try:
-        events = read_events(SequenceFile.parse(text), _frequency(header), soft_delays or {}, warn)
+        file = SequenceFile.parse(text)
+        played = header.user_text("pulseq_signature").lower() if header else ""
+        if played and played not in file.sections.get("SIGNATURE", played).lower():
+            warn(
+                f"The scanner played a file with another signature than {path.name}. Unless this "
+                "is the same sequence written again, the maps are wrong."
+            )
+        events = read_events(file, _frequency(header), soft_delays or {}, warn)
         return _plan(path.name, events, warn, header)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
@@ -94,7 +102,9 @@ def _plan(name: str, events: Events, warn: Warn, header: Header | None) -> Plan:
     sought = _may_be_echoes(Courses(points, selection), refocused)
     if sought.mean() > 0.5:
         exciting = repetitions.exciting_pulse(pulses, followed[int(sought.argmax())])
-        if (own := Selection.of(gradients, exciting)).thickness:
+        # The echo comes from where both slices overlap. Refocusing is usually a little wider.
+        own = Selection.of(gradients, exciting)
+        if own.thickness and not 0 < selection.thickness < own.thickness / 2:
             selection = own
     train = repetitions.repetitions(pulses, dict(zip(followed, windows, strict=True)), exciting)
     offsets = selection.offsets(gradients, [each.pulse for each in train])
@@ -118,6 +128,11 @@ def _plan(name: str, events: Events, warn: Warn, header: Header | None) -> Plan:
     extent, voxel = _sizes(lines, selection)
     te = (echoes - centres)[:count]
     sequence = placed(sequences[0], te, echo[:count], lines.frame, extent, _frequency(header))
+    if (longest := dwells.max() * windows[0].count) > _LONG_READOUT:
+        warn(
+            f"A readout lasts {longest * 1e3:.0f} ms. T2* is not modelled, and off-resonance only "
+            "with --b0, so the maps will be blurred or distorted."
+        )
     check_strays(sequence, voxel, lines.layout.cartesian, warn)
 
     phases = np.concatenate([each.phase[each.sampled] for each in sequences])
@@ -159,8 +174,11 @@ def _imaging_windows(events: Events) -> list[Window]:
     windows = [
         each for each, on in zip(events.windows, moving, strict=True) if on and each.for_imaging
     ]
-    if not windows or not events.pulses or len({window.count for window in windows}) > 1:
-        raise InputError("It must have RF pulses, and readouts that are all of one length.")
+    if not (windows and events.pulses):
+        lacking = "readout under a gradient" if events.pulses else "RF pulse"
+        raise InputError(f"It has no {lacking}, so it makes no image. Give an imaging sequence.")
+    if len({window.count for window in windows}) > 1:
+        raise InputError("Its readouts differ in length. Label those that are not for imaging NAV.")
     return windows
 
 
@@ -186,7 +204,12 @@ def _echo_phases(sequence: Sequence, echoes: Boolean) -> Real:
 def _check_slices(sequences: list[Sequence], slices: list[list[Repetition]], warn: Warn) -> None:
     first = sequences[0]
     assert first.timeline
-    everywhere = any(not pulse.time_bandwidth for pulse in first.timeline.shapes)
+    prepared = np.delete(first.timeline.shape, first.events)
+    everywhere = any(
+        not first.timeline.shapes[shape].time_bandwidth and event.factor < 0.9
+        for shape, event in zip(prepared, first.preparations, strict=True)
+    )
+    spoiled = np.median(np.abs(first.timeline.moment).max(axis=1)) * first.timeline.extent[0] > 1
     for other, earlier, later in zip(sequences[1:], slices, slices[1:], strict=False):
         mine, theirs = (
             [
@@ -202,7 +225,9 @@ def _check_slices(sequences: list[Sequence], slices: list[list[Repetition]], war
             for a, b in zip(mine, theirs, strict=True)
         )
         steps = np.exp(1j * np.diff((first.phase - other.phase)[first.flip > 0])) if alike else 0
-        if not np.allclose(steps, 1, atol=1e-2):
+        # Spoiled spins feel no constant step, as when RF spoiling runs on from slice to slice.
+        usual = np.ravel(steps)[:1] if alike and spoiled else 1
+        if not np.allclose(steps, usual, atol=1e-2):
             raise InputError("Its slices have different trains. Give every slice the same one.")
         pause = later[0].pulse.centre - earlier[-1].pulse.centre
         if everywhere and pause < _RECOVERY:
