@@ -3,6 +3,7 @@
 Regular trains have kernels of their own, which are faster. The general one is their test.
 """
 
+import threading
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
@@ -101,8 +102,9 @@ class TimelinePlayer:
 
     def _remembered(self, what: object, make: Callable[[], Any]) -> Any:
         known = _FOUND.setdefault(self._timeline, {})
-        if (self._key, what) not in known:
-            known[self._key, what] = make()
+        with known.setdefault((self._key, what, "lock"), threading.Lock()):
+            if (self._key, what) not in known:
+                known[self._key, what] = make()
         return known[self._key, what]
 
 
