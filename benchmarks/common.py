@@ -15,11 +15,11 @@ from unittest import mock
 import numpy as np
 
 import mrstat
-from mrstat.encoding.fast import FastModel
-from mrstat.encoding.trajectory import Trajectory
-from mrstat.formats.mrd_file import write_hdf5
-from mrstat.physics.table import SignalTable
+from mrstat.data.trajectory import Trajectory
+from mrstat.encoding.cartesian.model import FastModel
+from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import LIMITS
+from mrstat.reading.mrd.hdf5 import write_hdf5
 from mrstat.simulation import scanner
 
 # A go-between, because a child's peak memory starts at its parent's.

@@ -10,20 +10,21 @@ import numba
 import numpy as np
 from common import table
 
-from mrstat import Pulse, Sequence, simd
-from mrstat.arrays import Real
-from mrstat.encoding import column_kernels
-from mrstat.encoding.columns import ColumnEncoding
-from mrstat.encoding.exact import ExactModel
-from mrstat.encoding.trajectory import Trajectory
-from mrstat.encoding.voxels import Voxels
-from mrstat.parallel import kernel, thread_count, threaded_each
-from mrstat.physics.bloch import balanced_train
+from mrstat import Pulse, Sequence
+from mrstat.compute import simd
+from mrstat.compute.arrays import Real
+from mrstat.compute.parallel import kernel, thread_count, threaded_each
+from mrstat.compute.simd import filled, store
+from mrstat.data.trajectory import Trajectory
+from mrstat.data.voxels import Voxels
+from mrstat.encoding.cartesian import column_kernels
+from mrstat.encoding.cartesian.columns import ColumnEncoding
+from mrstat.encoding.exact.model import ExactModel
 from mrstat.physics.echoes import simulate_echoes
-from mrstat.physics.table import SignalTable
+from mrstat.physics.flip_angles import sine_squared_lobes
+from mrstat.physics.signal_table import SignalTable
+from mrstat.physics.spins.bloch import balanced_train
 from mrstat.physics.tissue import LIMITS, Tissue
-from mrstat.physics.trains import sine_squared_lobes
-from mrstat.simd import filled, store
 from mrstat.solver import band_kernels
 
 RNG = np.random.default_rng(0)

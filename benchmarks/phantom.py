@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import mrstat
-from mrstat.arrays import Real
+from mrstat.compute.arrays import Real
 
 
 def medians(image: Real, labels: Real, reference: Real) -> Real:

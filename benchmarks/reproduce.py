@@ -16,12 +16,12 @@ from scipy import ndimage, optimize
 
 import mrstat
 from mrstat import Maps, Pulse, Scan, Sequence
-from mrstat.arrays import Real
-from mrstat.formats.geometry import Geometry
-from mrstat.physics.trains import constant_per_sweep, sine_squared_lobes
+from mrstat.compute.arrays import Real
+from mrstat.data.geometry import Geometry
+from mrstat.fit import steps
+from mrstat.physics.flip_angles import constant_per_sweep, sine_squared_lobes
 from mrstat.simulation.accuracy import percentage_errors
-from mrstat.solver import fitting
-from mrstat.solver.problem import Fit
+from mrstat.solver.problem import Iterate
 
 NAMES = ("t1", "t2", "pd")
 # The paper's algorithm on the fast model. The exact one would take hours.
@@ -59,15 +59,19 @@ def metrics(found: Maps, truth: Maps, name: str) -> tuple[float, float, float]:
 
 def watched(scan: Scan, truth: Maps, options: dict[str, Any]) -> Real:
     """(iteration, 4) the relative residual, and the errors of T1, T2 and density."""
-    rows, fit = [], fitting.fit
+    rows, fit = [], steps.fit
 
-    def note(_iteration: int, point: Fit) -> None:
+    def note(_iteration: int, point: Iterate) -> None:
         values = (point.tissue.values("t1"), point.tissue.values("t2"), np.abs(point.density))
         images = dict(zip(NAMES, map(point.problem.model.voxels.image, values), strict=True))
         residual = np.linalg.norm(point.residual) / np.linalg.norm(point.problem.samples)
         rows.append([residual, *percentage_errors(replace(truth, images=images), truth).values()])
 
-    with mock.patch.object(fitting, "fit", lambda *a, **k: fit(*a, **k | {"report": note})):
+    def noted(course: steps.Steps, state: steps.State) -> steps.State:
+        state.schedule.report = note
+        return fit(course, state)
+
+    with mock.patch.object(steps, "fit", noted):
         mrstat.reconstruct(scan, **options)
     return np.array(rows)
 

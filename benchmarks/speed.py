@@ -19,9 +19,9 @@ from common import fill_in, hardware, quick_scan, recon, table
 from ismrmrd import Acquisition
 
 import mrstat
-from mrstat.formats import wire
-from mrstat.formats.lines import uses_pulse
-from mrstat.formats.raw import read_raw
+from mrstat.reading.mrd import wire
+from mrstat.reading.mrd.flags import uses_pulse
+from mrstat.reading.raw import read_raw
 from mrstat.simulation.accuracy import percentage_errors
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/performance.md"

@@ -19,7 +19,7 @@ from PIL import Image, ImageDraw
 
 from mrstat import __version__
 from mrstat.errors import InputError
-from mrstat.formats.results import result_file
+from mrstat.writing.results import result_file
 
 HERE = Path(__file__).resolve().parent
 LABEL = "com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0"

@@ -1,26 +1,11 @@
-"""Gathers readouts into slices, and gives each readout its pulse of the train.
-
-End flags are not trusted: converters set them early, late or never. A slice ends when its train is
-used up, when another slice starts, or with the scan.
-"""
+"""Gathers readouts into slices, and gives each readout its pulse of the train."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
-from mrstat.arrays import Real
-from mrstat.errors import InputError
-from mrstat.formats import limits
-from mrstat.formats.sweeps import ends_on_whole_sweep
-from mrstat.physics.sequence import MAX_PULSES
-from mrstat.stream.assembly import assemble
-from mrstat.stream.gadget import Gadget, Run, require
-from mrstat.stream.messages import KSpace, Protocol, Readout
-from mrstat.stream.preview import Preview, preview_length, tentatively
-from mrstat.stream.summary import slice_record
-
-_ALIKE = 0.25  # relative difference in signal size between repeats of one train
+from mrstat.data.messages import KSpace, Protocol, Readout
+from mrstat.pipeline.gadget import Gadget, Run, require
+from mrstat.pipeline.slices import Slices
 
 
 @dataclass(frozen=True)
@@ -41,104 +26,7 @@ class Accumulate(Gadget):
                 yield from slices.add(message)
                 continue
             if isinstance(message, Protocol):
-                slices = _Slices(message, self.preview, run)
+                slices = Slices(message, self.preview, run)
             yield message
         if slices:
             yield from slices.end()
-
-
-@dataclass(frozen=True, eq=False)
-class _Finished:
-    repeat: int
-    sizes: Real
-    """(readout,) the norm of each."""
-    counters: Real
-    """(readout, counter)"""
-
-
-class _Slices:
-    def __init__(self, protocol: Protocol, preview: int, run: Run) -> None:
-        self._protocol, self._run = protocol, run
-        self._preview_readouts = preview_length(protocol, preview) if preview else 0
-        self.lines: list[Readout] = []
-        self._pulses = self._sweep_length = 0
-        self._finished: dict[int, _Finished] = {}
-
-    def add(self, line: Readout) -> Iterator[KSpace | Preview]:
-        if self.lines and line.placement.slice != self.lines[0].placement.slice:
-            if len({earlier.ky for earlier in self.lines}) == 1 and (
-                line.path is None or len(self.lines) < 3
-            ):
-                raise InputError(
-                    "Interleaved slices are not supported. Scan one slice after the other."
-                )
-            yield self.finish(followed=True)
-        self.lines.append(line)
-        self._pulses += 1 + line.dummies_before
-        if self._pulses > MAX_PULSES or len(self.lines) * line.samples.nbytes > limits.SLICE_BYTES:
-            raise InputError(
-                f"A slice has more than {MAX_PULSES} readouts or {limits.SLICE_BYTES // 2**30} GiB "
-                "of samples. Split the scan."
-            )
-        used_up = self._pulses == self._protocol.train.pulses
-        ky = (each.ky for each in self.lines)
-        if used_up and (line.path is not None or ends_on_whole_sweep(np.fromiter(ky, int))):
-            yield self.finish()
-        elif len(self.lines) == self._preview_readouts and (early := self._preview()):
-            yield Preview(early)
-
-    def _preview(self) -> KSpace | None:
-        lines, protocol = self.lines, self._protocol
-        if lines[0].path is not None:
-            return None
-        repeat = self._next_repeat(lines[0].placement.slice)
-        return tentatively(lambda run: assemble(protocol, lines, repeat, run.warn), self._run)
-
-    def _next_repeat(self, number: int) -> int:
-        return self._finished[number].repeat + 1 if number in self._finished else 0
-
-    def end(self) -> Iterator[KSpace]:
-        """A last slice that barely began does not cost the scan its earlier ones."""
-        if not self.lines:
-            return
-        number, count = self.lines[0].placement.slice, len(self.lines)
-        if self._finished and number not in self._finished and count < self._sweep_length:
-            self._run.warn(f"Slice {number + 1} stopped after {count} readouts and was left out.")
-        else:
-            yield self.finish()
-
-    def finish(self, followed: bool = False) -> KSpace:
-        lines, self.lines, self._pulses = self.lines, [], 0
-        number, train = lines[0].placement.slice, self._protocol.train
-        earlier = self._finished.get(number)
-        finished = _Finished(
-            self._next_repeat(number),
-            np.array([np.linalg.norm(line.samples.astype(complex)) for line in lines]),
-            np.array([line.placement.counters for line in lines]),
-        )
-        if earlier and not _is_repeat(earlier, finished):
-            raise InputError(
-                f"The train has {len(train.expected)} flip angles, but slice {number + 1} goes on "
-                f"for {len(lines)} or more readouts that do not repeat the scan. Give one flip "
-                "angle per readout."
-            )
-        self._finished[number] = finished
-        self._sweep_length = len({line.ky for line in lines})
-        kspace = assemble(self._protocol, lines, finished.repeat, self._run.warn)
-        if followed and len(kspace.sequence) < (train.pulses or 0):
-            raise InputError(
-                f"Slice {number + 1} has only {len(kspace.sequence)} of {train.pulses} readouts "
-                "before the next one starts, so some are missing. Convert or send the scan again."
-            )
-        slice_record(self._run, kspace)
-        return kspace
-
-
-def _is_repeat(earlier: _Finished, later: _Finished) -> bool:
-    """Either a counter that stood still has moved, or the signal takes the same course again."""
-    still = np.ptp(earlier.counters, axis=0) == 0
-    if np.any(still & (earlier.counters[0] != later.counters[0])):
-        return True
-    count = min(earlier.sizes.size, later.sizes.size)
-    difference = np.linalg.norm(earlier.sizes[:count] - later.sizes[:count])
-    return bool(difference < _ALIKE * np.linalg.norm(earlier.sizes[:count]))

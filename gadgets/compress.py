@@ -5,15 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrstat.arrays import Complex
-from mrstat.encoding.compression import Compression
-from mrstat.stream.gadget import Gadget, Run, require
-from mrstat.stream.messages import KSpace
-from mrstat.stream.preview import Memory, Preview
-from mrstat.stream.summary import slice_record
-
-_LOSS = 0.02  # of the signal's energy
-_MOST_MODES = 8
+from mrstat.compute.arrays import Complex
+from mrstat.data.messages import KSpace
+from mrstat.pipeline.gadget import Gadget, Run, require
+from mrstat.pipeline.preview import previewed
+from mrstat.pipeline.summary import slice_record
+from mrstat.start.compression import Compression
 
 
 @dataclass(frozen=True)
@@ -30,34 +27,22 @@ class Compress(Gadget):
         require(self.modes >= 0, "modes must not be negative.")
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
-        memory = Memory[KSpace, tuple[Compression, Complex]]()
-        for message in messages:
-            match message:
-                case Preview(KSpace() as early) if early.samples.shape[1] > 1:
-                    if found := memory.make(early, self._compressed, run):
-                        yield Preview(_with_modes(early, *found))
-                case KSpace() if message.samples.shape[1] > 1:
-                    if found := memory.take(message):
-                        compression, first = found
-                        rest = compression.apply(message.samples[len(first) :])
-                        samples = np.concatenate([first, rest])
-                    else:
-                        compression, samples = self._compressed(message, run)
-                    record = {"modes": samples.shape[1], "energy_kept": compression.kept}
-                    slice_record(run, message)["compression"] = record
-                    yield _with_modes(message, compression, samples)
-                case _:
-                    yield message
+        return previewed(messages, run, KSpace, self._found, _compressed)
 
-    def _compressed(self, kspace: KSpace, _run: Run) -> tuple[Compression, Complex]:
-        trajectory, modes = kspace.trajectory, range(self.modes, self.modes + 1)
-        if not self.modes:
-            modes = range(min(trajectory.line_spacing() + 2, _MOST_MODES), _MOST_MODES + 1)
-        whole_lines = trajectory.is_cartesian and trajectory.shape[1] == kspace.geometry.shape[1]
-        find = Compression.of_columns if self.per_column and whole_lines else Compression.of_slice
-        compression = find(kspace.samples, kspace.noise or 0, modes, _LOSS)
+    def _found(self, kspace: KSpace, _run: Run) -> tuple[Compression | None, Complex]:
+        """With the samples so far, which a slice that goes on need not compress again."""
+        if kspace.samples.shape[1] == 1:
+            return None, kspace.samples
+        compression = Compression.of(kspace, self.modes, self.per_column)
         return compression, compression.apply(kspace.samples)
 
 
-def _with_modes(kspace: KSpace, compression: Compression, samples: Complex) -> KSpace:
+def _compressed(kspace: KSpace, found: tuple[Compression | None, Complex], run: Run) -> KSpace:
+    compression, samples = found
+    if not compression:
+        return kspace
+    if len(samples) < len(kspace.samples):
+        samples = np.concatenate([samples, compression.apply(kspace.samples[len(samples) :])])
+    record = {"modes": samples.shape[1], "energy_kept": compression.kept}
+    slice_record(run, kspace)["compression"] = record
     return replace(kspace, samples=samples, unmixing=kspace.unmixing @ compression.vectors)

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from pydicom import Dataset
 
-from mrstat.formats.dicom import Study
-from mrstat.formats.maps import Maps
-from mrstat.formats.ownership import image_path
-from mrstat.stream.gadget import Gadget, Run
-from mrstat.stream.messages import Protocol
+from mrstat.data.maps import Maps
+from mrstat.data.messages import Protocol
+from mrstat.pipeline.gadget import Gadget, Run
+from mrstat.writing.dicom import Study
+from mrstat.writing.ownership import image_path
 
 
 @dataclass(frozen=True)

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrstat.encoding.nufft import SubspaceNufft
-from mrstat.formats.maps import Maps
+from mrstat.data.maps import Maps
+from mrstat.data.messages import KSpace
+from mrstat.encoding.gridded.nufft import SubspaceNufft
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.tissue import Tissue
+from mrstat.pipeline.gadget import Gadget, Run, require
 from mrstat.solver.problem import typical_magnitude
-from mrstat.solver.subspace import basis_images, best_match
-from mrstat.stream.gadget import Gadget, Run, require
-from mrstat.stream.messages import KSpace
+from mrstat.start.subspace import basis_images, best_match
 
 
 @dataclass(frozen=True)

@@ -5,21 +5,21 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Literal
 
-from mrstat.formats.field_map import FieldMap
-from mrstat.formats.maps import Maps
+from mrstat.data.maps import Maps
+from mrstat.data.messages import Estimate, Protocol
+from mrstat.fit.signal_model import with_measured_ranges
+from mrstat.fit.task import HeadStart, Task
+from mrstat.fit.whole_slice import head_start, solve
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.tissue import Parameter
-from mrstat.solver.fitting import Effort
-from mrstat.solver.noise import estimate_noise
-from mrstat.stream import freedom
-from mrstat.stream.gadget import Gadget, Run, logger, require
-from mrstat.stream.measured_fields import with_measured_fields
-from mrstat.stream.messages import Estimate, Protocol
-from mrstat.stream.modelling import with_measured_ranges
-from mrstat.stream.preview import Memory, Preview
-from mrstat.stream.solving import head_start, solve
-from mrstat.stream.summary import slice_record
-from mrstat.stream.task import HeadStart, Task
+from mrstat.pipeline.gadget import Gadget, Run, logger, require
+from mrstat.pipeline.preview import on_protocol, previewed
+from mrstat.pipeline.summary import slice_record
+from mrstat.reading.fields.field_map import FieldMap
+from mrstat.solver.schedule import Effort
+from mrstat.start import freedom
+from mrstat.start.measured_fields import with_measured_fields
+from mrstat.start.noise import estimate_noise
 
 
 @dataclass(frozen=True)
@@ -55,32 +55,35 @@ class Fit(Gadget):
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         # Offline, slices wait until there is one for each rank. Inline none may wait.
         batch, waiting = run.cluster.size if run.needs_files else 1, []
-        memory, train = Memory[Estimate, HeadStart](), None
-        for message in messages:
-            if isinstance(message, Protocol):
-                self._prepare(message, run)
-                train = message.train.expected
-            match message:
-                case Preview(Estimate() as early) if train:
-                    memory.make(early, partial(self._head_start, train), run)
-                case Estimate():
-                    waiting.append(self._task(message, run).after(memory.take(message)))
-                    if len(waiting) == batch:
-                        yield from self._solve(waiting, run)
-                case _:
-                    yield message
+        trains: list[Sequence] = []
+        for message in previewed(
+            on_protocol(messages, partial(self._prepare, trains, run)),
+            run,
+            Estimate,
+            lambda _estimate, _run: None,
+            lambda estimate, start, run: self._task(estimate, run).after(start),
+            partial(self._head_start, trains),
+        ):
+            if not isinstance(message, Task):
+                yield message
+                continue
+            waiting.append(message)
+            if len(waiting) == batch:
+                yield from self._solve(waiting, run)
         yield from self._solve(waiting, run)
 
-    def _head_start(self, train: Sequence, estimate: Estimate, run: Run) -> HeadStart | None:
+    def _head_start(self, trains: list[Sequence], estimate: Estimate, run: Run) -> HeadStart | None:
         """The other methods are for comparison, and run all their iterations on the whole slice."""
-        if not (self.model == "fast" and self.solver == "gauss-newton" and self.precondition):
+        usual = self.model == "fast" and self.solver == "gauss-newton" and self.precondition
+        if not (usual and trains):
             return None
         task = self._task(estimate, run)
-        run.tables.prepare(train, task.ranges)  # so that it serves the whole slice too
+        run.tables.prepare(trains[-1], task.ranges)  # so that it serves the whole slice too
         return run.cluster.share(head_start, [task], run.tables, lambda _done: None)[0]
 
-    def _prepare(self, protocol: Protocol, run: Run) -> None:
+    def _prepare(self, trains: list[Sequence], run: Run, protocol: Protocol) -> None:
         options, sequence = run.options, protocol.train.expected
+        trains.append(sequence)
         require(
             self.precondition or options.b1 != "fit" or self.b1_field == "voxel",
             "A smooth B1 field needs fit.precondition. Set fit.b1_field=voxel or --b1 nominal.",

@@ -3,25 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-
-from mrstat.encoding.tabulation import fast_model
-from mrstat.encoding.voxels import Voxels
-from mrstat.errors import InputError
-from mrstat.physics.table import Ranges
-from mrstat.physics.tissue import LIMITS, RELAXATION, Tissue
-from mrstat.solver import coils
-from mrstat.solver.centre import Centre
-from mrstat.solver.density import least_squares_density
-from mrstat.solver.identifiability import time_to_centre
-from mrstat.solver.survey import survey, tissue_grid
-from mrstat.stream import freedom
-from mrstat.stream.gadget import Gadget, Run, require
-from mrstat.stream.messages import Estimate, KSpace, Protocol
-from mrstat.stream.preview import Memory, Preview
-
-_TRUNCATION = 0.02
-_OFF_GRID_RANK = 2  # each basis function costs a non-uniform FFT
+from mrstat.data.messages import Estimate, KSpace, Protocol
+from mrstat.physics.tissue import LIMITS, RELAXATION
+from mrstat.pipeline.gadget import Gadget, Run, require
+from mrstat.pipeline.preview import on_protocol, previewed
+from mrstat.start import freedom
+from mrstat.start.estimate import at_nominal_b1, first_estimate
 
 
 @dataclass(frozen=True)
@@ -45,22 +32,18 @@ class Initialise(Gadget):
         require(1 <= self.iterations <= 1000, "iterations must be 1 to 1000.")
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
-        memory = Memory[KSpace, Estimate]()
-        for message in messages:
-            match message:
-                case Protocol() if self.search:
-                    if ranges := freedom.expected_ranges(message, run.options):
-                        run.tables.prepare(message.train.expected, _nominal(ranges))
-                    yield message
-                case Preview(KSpace() as early):
-                    if estimate := memory.make(early, self._early_estimate, run):
-                        yield Preview(estimate)
-                case KSpace() if estimate := memory.take(message):
-                    yield replace(estimate, kspace=message)
-                case KSpace():
-                    yield self._estimate(message, run)
-                case _:
-                    yield message
+        def prepare(protocol: Protocol) -> None:
+            if self.search and (ranges := freedom.expected_ranges(protocol, run.options)):
+                run.tables.prepare(protocol.train.expected, at_nominal_b1(ranges))
+
+        return previewed(
+            on_protocol(messages, prepare),
+            run,
+            KSpace,
+            self._estimate,
+            lambda kspace, estimate, _: replace(estimate, kspace=kspace),
+            self._early_estimate,
+        )
 
     def _early_estimate(self, kspace: KSpace, run: Run) -> Estimate | None:
         """None if the train keeps some of what is asked for until later."""
@@ -69,39 +52,7 @@ class Initialise(Gadget):
         return self._estimate(kspace, run) if all(name in found for name in wanted) else None
 
     def _estimate(self, kspace: KSpace, run: Run) -> Estimate:
-        sequence, trajectory, samples = kspace.sequence, kspace.trajectory, kspace.samples
-        if not sequence.flip[sequence.sampled].any():
-            raise InputError("Every flip angle is zero, so there is no signal. Check the train.")
-        voxels = Voxels.everywhere(kspace.geometry.shape)
-        t1, t2 = self.t1_ms / 1e3, self.t2_ms / 1e3
-        tissue, sensitivities = Tissue.of(np.full(len(voxels), t1), t2), np.ones((len(voxels), 1))
-        found = freedom.determination(kspace, run.options)
-        free = freedom.fitted(found, run.options) if self.search else ()
-        if self.search and not (free or trajectory.is_lines):
-            # Readouts that all cross the centre would disagree under the wrong T1.
-            best = Centre.of(samples, trajectory.points).best_tissue(sequence, t2)
-            tissue = best[np.zeros(len(voxels), int)] if best else tissue
-        ranges = _nominal(freedom.ranges(sequence, found, free, tissue))
-        table = run.tables.get(sequence, ranges)
-        if free or samples.shape[1] > 1:
-            grid = tissue_grid(ranges, time_to_centre(sequence, trajectory))
-            seen = survey(table, grid, trajectory, samples, voxels.shape)
-            tissue, sensitivities = seen.tissue, coils.from_images(seen.coil_images, voxels)
-        table = (
-            table.truncated(_TRUNCATION)
-            if trajectory.is_cartesian
-            else table.leading(_OFF_GRID_RANK)
+        start = {"t1": self.t1_ms / 1e3, "t2": self.t2_ms / 1e3}
+        return first_estimate(
+            kspace, run.options, run.tables, **start, search=self.search, iterations=self.iterations
         )
-        model = fast_model(table, trajectory, voxels, sensitivities)
-        return Estimate(
-            kspace=kspace,
-            voxels=voxels,
-            density=least_squares_density(model, tissue, samples, self.iterations),
-            tissue=tissue,
-            sensitivities=sensitivities,
-        )
-
-
-def _nominal(ranges: Ranges) -> Ranges:
-    """The search is at the nominal B1."""
-    return {**ranges, "b1": (1, 1)}

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from mrstat.formats.header import Header
-from mrstat.formats.maps import Maps
-from mrstat.formats.nifti import write_bids
-from mrstat.stream.collector import Collector
-from mrstat.stream.gadget import Run
+from mrstat.data.header import Header
+from mrstat.data.maps import Maps
+from mrstat.pipeline.collector import Collector
+from mrstat.pipeline.gadget import Run
+from mrstat.writing.nifti import write_bids
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Any
 from pydicom import Dataset
 from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian, MRImageStorage
 
-from mrstat.stream.gadget import Gadget, Run, require
+from mrstat.pipeline.gadget import Gadget, Run, require
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 from ismrmrd import Acquisition
 
+from mrstat.data.header import Header
+from mrstat.data.messages import Noise, Protocol, Readout
+from mrstat.data.train import Train
 from mrstat.errors import InputError
-from mrstat.formats.axes import axes_matrix, in_words, usual_axes
-from mrstat.formats.description import describe
-from mrstat.formats.header import Header
-from mrstat.formats.train import Train
-from mrstat.stream.gadget import Gadget, Run, require
-from mrstat.stream.lines import LineReader
-from mrstat.stream.messages import Noise, Protocol, Readout
-from mrstat.stream.planned_lines import PlannedLineReader
+from mrstat.pipeline.gadget import Gadget, Run, require
+from mrstat.reading.description import describe
+from mrstat.reading.readouts.axes import axes_matrix, in_words, usual_axes
+from mrstat.reading.readouts.by_header import LineReader
+from mrstat.reading.readouts.by_plan import PlannedLineReader
 
 
 @dataclass(frozen=True)

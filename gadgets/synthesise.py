@@ -9,9 +9,9 @@ from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from mrstat.arrays import Real
-from mrstat.formats.maps import Maps
-from mrstat.stream.gadget import Gadget, Run, require
+from mrstat.compute.arrays import Real
+from mrstat.data.maps import Maps
+from mrstat.pipeline.gadget import Gadget, Run, require
 
 
 @dataclass(frozen=True)

@@ -1,22 +1,11 @@
-"""Noise whitening: mixes the coils so that their noise is equal and uncorrelated.
-
-    W = sigma C^(-1/2),   sigma^2 = mean of diag(C)
-
-C is the covariance of the noise lines. With that sigma the data keeps its scale.
-"""
+"""Noise whitening: mixes the coils so that their noise is equal and uncorrelated."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
-
-from mrstat.arrays import Complex
-from mrstat.errors import InputError
-from mrstat.stream.gadget import Gadget, Run
-from mrstat.stream.messages import Noise, Protocol, Readout
-
-_DEAD = 1e-8  # of the largest variance
-_SAMPLES_PER_COIL = 8  # with fewer, the estimate of C adds more noise than it removes
+from mrstat.data.messages import Noise, Protocol, Readout
+from mrstat.pipeline.gadget import Gadget, Run
+from mrstat.start.whitening import Covariance
 
 
 @dataclass(frozen=True)
@@ -25,13 +14,16 @@ class Whiten(Gadget):
     produces = (Readout,)
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
-        noise, whitener, bandwidth, imaging = _Covariance(), None, 1.0, False
+        noise, whitener, bandwidth, imaging = Covariance(), None, 1.0, False
         for message in messages:
             if isinstance(message, Noise):
                 noise.add(message)
             elif isinstance(message, Readout):
                 if not imaging:  # later noise lines would change the scale in mid-scan
-                    whitener, imaging = noise.whitener(len(message.samples), bandwidth, run), True
+                    whitener, imaging = (
+                        noise.whitener(len(message.samples), bandwidth, run.warn),
+                        True,
+                    )
                 yield whitener.apply(message) if whitener else message
             else:
                 if isinstance(message, Protocol):
@@ -39,58 +31,3 @@ class Whiten(Gadget):
                     given = message.header.number(path) or 1
                     bandwidth = given if 0.1 < given <= 1 else 1
                 yield message
-
-
-@dataclass(frozen=True, eq=False)
-class _Whitener:
-    mixing: Complex
-    """(coil, physical coil) W"""
-    unmixing: Complex
-    sigma: float
-    dwell: float
-    """s, of the noise lines."""
-
-    def apply(self, line: Readout) -> Readout:
-        if self.mixing.shape[1] != len(line.samples):
-            raise InputError("The number of coils changes in mid-scan. Convert each scan alone.")
-        ratio = self.dwell / abs(line.dwell) if self.dwell and line.dwell else 1
-        samples, noise = self.mixing @ line.samples, self.sigma * ratio**0.5
-        return replace(line, samples=samples, noise=noise, unmixing=self.unmixing)
-
-
-class _Covariance:
-    def __init__(self) -> None:
-        self._sum: Complex = np.zeros((0, 0))
-        self._count, self._dwell = 0, 0.0
-
-    def add(self, line: Noise) -> None:
-        samples = line.samples.astype(complex)
-        if (len(samples), line.dwell) != (len(self._sum), self._dwell):  # another noise scan
-            self._sum, self._count = np.zeros((len(samples), len(samples)), complex), 0
-        self._sum += samples @ samples.conj().T
-        self._count, self._dwell = self._count + samples.shape[1], line.dwell
-
-    def whitener(self, coils: int, bandwidth: float, run: Run) -> _Whitener | None:
-        """`bandwidth` is the share of the noise that the receiver's filter lets through.
-
-        It removes the rest outside the field of view, so the noise within is that much larger.
-        """
-        if not self._count:
-            if coils > 1:
-                run.warn("There is no noise scan. Coils are taken to have equal, separate noise.")
-            return None
-        if (
-            len(self._sum) != coils
-            or self._count < _SAMPLES_PER_COIL * coils
-            or not self._sum.any()
-        ):
-            run.warn("The noise scan is empty, too short or for other coils, and was ignored.")
-            return None
-        variances, vectors = np.linalg.eigh(self._sum / self._count)
-        sigma = float(np.sqrt(variances.mean()))
-        alive = variances > _DEAD * variances.max()
-        if not alive.all():
-            run.warn(f"{np.sum(~alive)} of {coils} channels are dead or doubled, and were dropped.")
-        vectors, gains = vectors[:, alive], sigma / np.sqrt(variances[alive])
-        mixing = (vectors * gains).conj().T.astype(np.complex64)
-        return _Whitener(mixing, vectors / gains, sigma / bandwidth**0.5, self._dwell)

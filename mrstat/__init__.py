@@ -7,25 +7,27 @@ on first use, so that the command line starts at once.
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from mrstat.version import VERSION
+
+__version__ = VERSION
 
 if TYPE_CHECKING:
     from mrstat.api import Result, reconstruct
+    from mrstat.data.maps import Maps
     from mrstat.errors import InputError
-    from mrstat.formats.maps import Maps
-    from mrstat.formats.scan import Scan
     from mrstat.physics.pulse import Pulse
     from mrstat.physics.sequence import Sequence
     from mrstat.simulation.scanner import simulate
+    from mrstat.writing.scan import Scan
 
 __all__ = ["InputError", "Maps", "Pulse", "Result", "Scan", "Sequence", "reconstruct", "simulate"]
 
 _HOMES = {
     "InputError": "errors",
-    "Maps": "formats.maps",
+    "Maps": "data.maps",
     "Pulse": "physics.pulse",
     "Result": "api",
-    "Scan": "formats.scan",
+    "Scan": "writing.scan",
     "Sequence": "physics.sequence",
     "reconstruct": "api",
     "simulate": "simulation.scanner",

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from mrstat.data.maps import Maps
 from mrstat.errors import InputError
-from mrstat.formats.maps import Maps
-from mrstat.formats.raw import read_raw, with_noise
-from mrstat.formats.scan import Scan
+from mrstat.fit.ranks import Cluster
 from mrstat.inline.replay import choose, sent_parameters
-from mrstat.stream.cluster import Cluster
-from mrstat.stream.gadget import Progress, Run, saving
-from mrstat.stream.options import Options, soft_delays_by_scan
-from mrstat.stream.pipeline import Pipeline
-from mrstat.stream.runner import Part, Together, run_pipeline
+from mrstat.pipeline.chain import Pipeline
+from mrstat.pipeline.gadget import Progress, Run, saving
+from mrstat.pipeline.runner import Part, Together, run_pipeline
+from mrstat.reading.options import Options, soft_delays_by_scan
+from mrstat.reading.raw import read_raw, with_noise
+from mrstat.writing.scan import Scan
 
 
 @dataclass(frozen=True, eq=False)

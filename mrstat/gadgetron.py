@@ -9,12 +9,12 @@ import os
 from pathlib import Path
 from typing import Any
 
-from mrstat.formats import wire
 from mrstat.inline.archive import Archive
 from mrstat.inline.link import Link
 from mrstat.inline.request import Defaults
 from mrstat.inline.session import Service, Session
-from mrstat.stream.options import Options
+from mrstat.reading.mrd import wire
+from mrstat.reading.options import Options
 
 __all__ = ["reconstruct"]
 

@@ -1,10 +1,10 @@
 """What a gadget in another package may rely on. See docs/pipelines.md."""
 
+from mrstat.data.header import Header
+from mrstat.data.maps import Maps
+from mrstat.data.messages import Estimate, KSpace, Noise, Protocol, Readout
 from mrstat.errors import InputError
-from mrstat.formats.header import Header
-from mrstat.formats.maps import Maps
-from mrstat.stream.gadget import Gadget, Run
-from mrstat.stream.messages import Estimate, KSpace, Noise, Protocol, Readout
+from mrstat.pipeline.gadget import Gadget, Run
 
 __all__ = [
     "Estimate",

@@ -9,10 +9,10 @@ import numpy as np
 
 from mrstat.api import reconstruct
 from mrstat.physics.echoes import simulate_echoes
+from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.timeline import Timeline
 from mrstat.physics.tissue import Tissue
-from mrstat.physics.trains import sine_squared_lobes
 from mrstat.simulation.scanner import simulate
 
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 import mrstat
-from mrstat.physics.trains import sine_squared_lobes
+from mrstat.physics.flip_angles import sine_squared_lobes
 
 # Two test processes share the cores. Tests of the threads ask for them.
 os.environ.update(MRSTAT_THREADS="1", OPENBLAS_NUM_THREADS="1")

@@ -7,7 +7,7 @@ import numpy as np
 import pydicom
 
 from mrstat.cli.main import main
-from mrstat.formats.mrd_file import write_hdf5
+from mrstat.reading.mrd.hdf5 import write_hdf5
 
 
 def run(*arguments):

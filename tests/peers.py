@@ -18,7 +18,7 @@ from mrstat.inline.archive import Archive
 from mrstat.inline.request import Defaults
 from mrstat.inline.server import Server
 from mrstat.inline.session import Service
-from mrstat.stream.options import Options
+from mrstat.reading.options import Options
 
 CLOSE = b"\4\0"
 

@@ -3,11 +3,11 @@
 import ismrmrd
 import numpy as np
 
-from mrstat.formats.raw import read_raw
-from mrstat.stream.gadget import Run
-from mrstat.stream.messages import KSpace
-from mrstat.stream.options import Options
-from mrstat.stream.pipeline import Pipeline
+from mrstat.data.messages import KSpace
+from mrstat.pipeline.chain import Pipeline
+from mrstat.pipeline.gadget import Run
+from mrstat.reading.options import Options
+from mrstat.reading.raw import read_raw
 
 
 def all_slices(source, sequence=None):

@@ -5,7 +5,7 @@ import pypulseq as pp
 from scipy.signal.windows import tukey
 from scipy.spatial.transform import Rotation
 
-from mrstat.formats.pulseq.reader import read_pulseq
+from mrstat.reading.pulseq.reader import read_pulseq
 
 SYSTEM = pp.Opts(max_grad=80, grad_unit="mT/m", max_slew=400, slew_unit="T/m/s")
 FIELD_OF_VIEW, THICKNESS = 0.2, 0.005

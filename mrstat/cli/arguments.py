@@ -2,10 +2,10 @@
 
 import argparse
 
-from mrstat import __version__
 from mrstat.cli.options.common import add_output, add_reconstruction, add_scan, add_sequence
 from mrstat.cli.options.design import add_design
 from mrstat.cli.options.inline import add_resending, add_sending, add_serving
+from mrstat.version import VERSION
 
 
 def parser() -> argparse.ArgumentParser:
@@ -14,7 +14,7 @@ def parser() -> argparse.ArgumentParser:
         description="T1, T2 and proton-density maps from one short MRI scan. For research use.",
         allow_abbrev=False,
     )
-    top.add_argument("--version", action="version", version=f"mrstat {__version__}")
+    top.add_argument("--version", action="version", version=f"mrstat {VERSION}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:

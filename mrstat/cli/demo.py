@@ -7,9 +7,9 @@ from pathlib import Path
 
 from mrstat.api import reconstruct
 from mrstat.cli.console import ProgressDisplay, logger
-from mrstat.formats.results import result_folder
 from mrstat.simulation.accuracy import percentage_errors
 from mrstat.simulation.scanner import simulate
+from mrstat.writing.results import result_folder
 
 
 def run(arguments: Namespace) -> None:

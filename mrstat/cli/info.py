@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from mrstat.formats.layout import Layout
-from mrstat.formats.plan import Plan
-from mrstat.formats.pulseq.file import opens_as_pulseq
-from mrstat.formats.pulseq.reader import read_pulseq
-from mrstat.formats.raw import read_raw
+from mrstat.data.layout import Layout
+from mrstat.data.messages import KSpace, Protocol
+from mrstat.data.plan import Plan
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.tissue import PARAMETERS
-from mrstat.solver.identifiability import Determination, Sampling
-from mrstat.stream import freedom
-from mrstat.stream.gadget import Run
-from mrstat.stream.messages import KSpace, Protocol
-from mrstat.stream.options import Options, soft_delays_by_scan
-from mrstat.stream.pipeline import Pipeline
-from mrstat.stream.summary import sequence_record, slice_record
+from mrstat.pipeline.chain import Pipeline
+from mrstat.pipeline.gadget import Run
+from mrstat.pipeline.summary import sequence_record, slice_record
+from mrstat.reading.options import Options, soft_delays_by_scan
+from mrstat.reading.pulseq.file import opens_as_pulseq
+from mrstat.reading.pulseq.reader import read_pulseq
+from mrstat.reading.raw import read_raw
+from mrstat.start import freedom
+from mrstat.start.identifiability import Determination, Sampling
 
 _LISTED = 4
 

@@ -5,7 +5,7 @@ from argparse import Namespace
 from mrstat.api import reconstruct
 from mrstat.cli.console import ProgressDisplay, logger
 from mrstat.errors import InputError
-from mrstat.stream.cluster import Cluster
+from mrstat.fit.ranks import Cluster
 from mrstat.warm import rehearse
 
 

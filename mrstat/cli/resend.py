@@ -8,11 +8,11 @@ import pydicom
 
 from mrstat.cli.console import logger
 from mrstat.errors import InputError
-from mrstat.formats.ownership import own_files, read_record
-from mrstat.formats.results import write_record
 from mrstat.gadgets.pacs import Pacs  # type: ignore[import-not-found]
-from mrstat.stream.pipeline import Pipeline
-from mrstat.stream.settings import configure, settings_of
+from mrstat.pipeline.chain import Pipeline
+from mrstat.pipeline.settings import configure, settings_of
+from mrstat.writing.ownership import own_files, read_record
+from mrstat.writing.results import write_record
 
 
 def run(arguments: Namespace) -> None:

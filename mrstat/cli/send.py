@@ -3,11 +3,11 @@
 from argparse import Namespace
 
 from mrstat.cli.console import logger
-from mrstat.formats.raw import read_raw
-from mrstat.formats.results import result_folder
 from mrstat.inline.client import send_scan
 from mrstat.inline.replay import sent_parameters
 from mrstat.inline.request import tidied
+from mrstat.reading.raw import read_raw
+from mrstat.writing.results import result_folder
 
 _EXPECTED = ("images.h5", "dicom/00001.dcm")
 

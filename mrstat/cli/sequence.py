@@ -10,16 +10,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mrstat.cli.console import logger
+from mrstat.data import limits
+from mrstat.design.blocks import Design
+from mrstat.design.safety import USUAL, Exposure
+from mrstat.design.vendors import ANY, VENDORS
+from mrstat.design.writer import Written, write_pulseq
 from mrstat.errors import InputError
-from mrstat.formats import limits
-from mrstat.formats.pulseq.safety import USUAL, Exposure
-from mrstat.formats.pulseq.vendors import ANY, VENDORS
-from mrstat.formats.pulseq.writer import Written, write_pulseq
-from mrstat.formats.pulseq.writer_blocks import Design
-from mrstat.formats.results import result_file
-from mrstat.formats.table import read_table
+from mrstat.physics.flip_angles import constant_per_sweep, sine_squared_lobes
 from mrstat.physics.sequence import MAX_PULSES
-from mrstat.physics.trains import constant_per_sweep, sine_squared_lobes
+from mrstat.reading.typed_table import read_table
+from mrstat.writing.results import result_file
 
 # Each figure of an exposure: its name, its unit here, and how many of those make the one inside.
 _FIGURES = {

@@ -9,13 +9,13 @@ from dataclasses import replace
 from mrstat.cli.console import logger
 from mrstat.cli.log_stream import finish_log
 from mrstat.errors import InputError
+from mrstat.fit.ranks import Cluster
 from mrstat.inline.archive import Archive
 from mrstat.inline.request import Defaults
 from mrstat.inline.server import Server
 from mrstat.inline.session import Service
-from mrstat.stream.cluster import Cluster
-from mrstat.stream.options import Options, soft_delays_by_scan
-from mrstat.stream.pipeline import Pipeline
+from mrstat.pipeline.chain import Pipeline
+from mrstat.reading.options import Options, soft_delays_by_scan
 from mrstat.warm import warm_up
 
 

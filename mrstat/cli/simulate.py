@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from mrstat.cli.console import logger
+from mrstat.data.maps import Maps
 from mrstat.errors import InputError
-from mrstat.formats.maps import Maps
-from mrstat.formats.mrd_file import write_hdf5
-from mrstat.formats.pulseq.reader import read_pulseq
-from mrstat.formats.results import result_file
+from mrstat.reading.mrd.hdf5 import write_hdf5
+from mrstat.reading.options import soft_delays_by_scan
+from mrstat.reading.pulseq.reader import read_pulseq
 from mrstat.simulation.playing import play
 from mrstat.simulation.scanner import Subject, check_noise, simulate
-from mrstat.stream.options import soft_delays_by_scan
+from mrstat.writing.results import result_file
 
 _OWN_SEQUENCE = ("size", "trajectory", "oversampling")
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from mrstat.arrays import Complex, Real
+from mrstat.compute.arrays import Complex, Real
 
 _MAX_TERMS = 64
 

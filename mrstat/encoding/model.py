@@ -15,9 +15,9 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
-from mrstat.encoding.trajectory import Trajectory
-from mrstat.encoding.voxels import Voxels
+from mrstat.compute.arrays import Complex, Real
+from mrstat.data.trajectory import Trajectory
+from mrstat.data.voxels import Voxels
 from mrstat.physics.tissue import RELAXATION, Parameter, Tissue
 
 

@@ -9,12 +9,12 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
+from mrstat.compute.arrays import Complex, Real
+from mrstat.data.trajectory import Trajectory
+from mrstat.data.voxels import Voxels
 from mrstat.encoding.decay import decay_series
 from mrstat.encoding.model import with_mixture
-from mrstat.encoding.trajectory import Trajectory
-from mrstat.encoding.voxels import Voxels
-from mrstat.physics.table import SignalTable
+from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import Parameter, Tissue
 
 _SLIGHT_DECAY = 0.1

@@ -14,11 +14,11 @@ from pathlib import Path
 
 from ismrmrd import Acquisition
 
+from mrstat.data.header import Header
 from mrstat.errors import InputError, Warn
-from mrstat.formats.header import Header
-from mrstat.formats.lines import is_noise
-from mrstat.formats.mrd_stream import looks_like_stream, read_stream
-from mrstat.formats.ownership import RECORD
+from mrstat.reading.mrd.flags import is_noise
+from mrstat.reading.mrd.stream import looks_like_stream, read_stream
+from mrstat.writing.ownership import RECORD
 
 logger = logging.getLogger("mrstat")
 

@@ -12,11 +12,11 @@ from pathlib import Path
 import ismrmrd
 from ismrmrd import Acquisition
 
+from mrstat.data.header import Header
 from mrstat.errors import InputError
-from mrstat.formats import wire
-from mrstat.formats.header import Header
-from mrstat.formats.lines import uses_pulse
 from mrstat.inline.job import INTERNAL
+from mrstat.reading.mrd import wire
+from mrstat.reading.mrd.flags import uses_pulse
 
 logger = logging.getLogger("mrstat")
 

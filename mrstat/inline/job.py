@@ -10,17 +10,17 @@ from collections.abc import Iterator
 from ismrmrd import Acquisition
 from pydicom import Dataset
 
+from mrstat.data.header import Header
+from mrstat.data.maps import Maps
 from mrstat.errors import InputError
-from mrstat.formats import wire
-from mrstat.formats.header import Header
-from mrstat.formats.images import mrd_images
-from mrstat.formats.lines import uses_pulse
-from mrstat.formats.maps import Maps
-from mrstat.formats.table_position import table_offset
 from mrstat.inline.link import Link
 from mrstat.inline.request import Request
-from mrstat.stream.gadget import Run
-from mrstat.stream.runner import run_pipeline
+from mrstat.pipeline.gadget import Run
+from mrstat.pipeline.runner import run_pipeline
+from mrstat.reading.mrd import wire
+from mrstat.reading.mrd.flags import uses_pulse
+from mrstat.reading.readouts.table_position import table_offset
+from mrstat.writing.mrd_images import mrd_images
 
 logger = logging.getLogger("mrstat")
 

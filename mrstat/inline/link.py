@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
-from mrstat.formats import wire
+from mrstat.reading.mrd import wire
 
 _QUIET, _LONGEST_DRAIN = 1.0, 60.0  # s
 

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from ismrmrd import Acquisition
 
+from mrstat.data.header import Header
 from mrstat.errors import InputError, Warn
-from mrstat.formats.header import Header
-from mrstat.formats.mrd_stream import SavedHeader
 from mrstat.inline import request
-from mrstat.stream.pipeline import Pipeline
+from mrstat.pipeline.chain import Pipeline
+from mrstat.reading.mrd.stream import SavedHeader
 
 logger = logging.getLogger("mrstat")
 

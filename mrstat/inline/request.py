@@ -11,13 +11,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from mrstat.data.header import Header, parse_xml
 from mrstat.errors import InputError, Warn
-from mrstat.formats import wire
-from mrstat.formats.header import Header, parse_xml
-from mrstat.formats.images import ImageStyle, Pixels
-from mrstat.stream.options import Options
-from mrstat.stream.pipeline import Pipeline, installed_pipelines
-from mrstat.stream.settings import converted
+from mrstat.pipeline.chain import Pipeline, installed_pipelines
+from mrstat.pipeline.settings import converted
+from mrstat.reading.mrd import wire
+from mrstat.reading.options import Options
+from mrstat.writing.mrd_images import ImageStyle, Pixels
 
 # The short names are for OpenRecon, whose parameter names are letters and digits only.
 SETTINGS = {

@@ -9,10 +9,10 @@ import threading
 from threadpoolctl import threadpool_limits
 
 from mrstat.errors import InputError
-from mrstat.formats import wire
 from mrstat.inline.job import INTERNAL
 from mrstat.inline.link import Link
 from mrstat.inline.session import Service, Session
+from mrstat.reading.mrd import wire
 
 logger = logging.getLogger("mrstat")
 

@@ -16,28 +16,29 @@ from pathlib import Path
 import ismrmrd
 from ismrmrd import Acquisition
 
-from mrstat import __version__
+from mrstat.data import limits
+from mrstat.data.header import Header
 from mrstat.errors import InputError
-from mrstat.formats import limits, wire
-from mrstat.formats.header import Header
-from mrstat.formats.lines import is_noise
-from mrstat.formats.mrd_stream import MARKER
-from mrstat.formats.ownership import files_in
-from mrstat.formats.results import result_folder
+from mrstat.fit.ranks import Cluster
 from mrstat.inline import request
 from mrstat.inline.archive import RAW, Archive, RawWriter, is_adjustment
 from mrstat.inline.job import Job
 from mrstat.inline.link import Link
-from mrstat.stream.cluster import Cluster
-from mrstat.stream.gadget import Run, deferring
+from mrstat.pipeline.gadget import Run, deferring
+from mrstat.reading.mrd import wire
+from mrstat.reading.mrd.flags import is_noise
+from mrstat.reading.mrd.stream import MARKER
+from mrstat.version import VERSION
+from mrstat.writing.ownership import files_in
+from mrstat.writing.results import result_folder
 
 logger = logging.getLogger("mrstat")
 
 MAX_SCANS = 4
 _MEASUREMENT = "measurementInformation/measurementID"
 _ANSWERS: dict[str, str] = {
-    "gadgetron::version": f"mrstat {__version__}",
-    "gadgetron::info": f"mrstat {__version__}, an MR-STAT reconstruction server",
+    "gadgetron::version": f"mrstat {VERSION}",
+    "gadgetron::info": f"mrstat {VERSION}, an MR-STAT reconstruction server",
     "ismrmrd::version": ismrmrd.__version__,
 }
 

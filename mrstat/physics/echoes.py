@@ -7,14 +7,14 @@ an instant 90 degree pulse from equilibrium gives 1.
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mrstat import simd
-from mrstat.arrays import Complex
-from mrstat.parallel import blocks, threaded_each
-from mrstat.physics.excitation import sub_slices
-from mrstat.physics.players import player_for
-from mrstat.physics.relaxation import transverse_decay
+from mrstat.compute import simd
+from mrstat.compute.arrays import Complex
+from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.physics.sequence import Sequence
-from mrstat.physics.steps import Steps
+from mrstat.physics.spins.excitation import sub_slices
+from mrstat.physics.spins.players import player_for
+from mrstat.physics.spins.relaxation import transverse_decay
+from mrstat.physics.spins.steps import Steps
 from mrstat.physics.tissue import Parameter, Tissue
 
 BLOCK = 128  # voxels

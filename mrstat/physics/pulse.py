@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
+from mrstat.compute.arrays import Complex, Real
 from mrstat.errors import InputError
 
 MAX_TIME_BANDWIDTH = 32

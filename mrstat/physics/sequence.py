@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrstat.arrays import Boolean, Integer, Real
+from mrstat.compute.arrays import Boolean, Integer, Real
 from mrstat.errors import InputError
-from mrstat.physics.pulse import Pulse as Pulse
+from mrstat.physics.pulse import Pulse
 from mrstat.physics.timeline import Timeline
 
 MAX_PULSES = 32768

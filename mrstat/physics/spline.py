@@ -11,10 +11,10 @@ from typing import Self
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from mrstat import simd
-from mrstat.arrays import Integer, Real
-from mrstat.parallel import blocks, kernel, threaded_each
-from mrstat.simd import filled, load, store
+from mrstat.compute import simd
+from mrstat.compute.arrays import Integer, Real
+from mrstat.compute.parallel import blocks, kernel, threaded_each
+from mrstat.compute.simd import filled, load, store
 
 _CELLS_PER_NODE = 2
 # The four B-splines that overlap a cell, as polynomials in the position within it.

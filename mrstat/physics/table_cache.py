@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from mrstat.physics.sequence import Sequence
-from mrstat.physics.table import Ranges, SignalTable
+from mrstat.physics.signal_table import Ranges, SignalTable
 
 _KEPT = 4
 

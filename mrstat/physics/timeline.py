@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mrstat.arrays import Integer, Real
+from mrstat.compute.arrays import Integer, Real
 from mrstat.physics.pulse import Pulse
 
 FAT_SHIFT, USUAL_FREQUENCY = -3.45e-6, 127.7e6  # of the frequency; Hz, at 3 T

@@ -6,7 +6,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrstat.arrays import Boolean, Complex, Integer, Real
+from mrstat.compute.arrays import Boolean, Complex, Integer, Real
 
 Parameter: TypeAlias = Literal["t1", "t2", "b1", "b0"]
 PARAMETERS: tuple[Parameter, ...] = ("t1", "t2", "b1", "b0")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrstat.formats.maps import Maps
+from mrstat.data.maps import Maps
 
 
 def percentage_errors(found: Maps, truth: Maps) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
+from mrstat.compute.arrays import Complex, Real
 
 _RING, _LOOP = 0.62, 0.3  # radii of the array and of one loop
 

@@ -6,7 +6,7 @@ of view.
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
+from mrstat.compute.arrays import Complex, Real
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _INNER_ARMS, _OUTER_ARMS = 24, 48  # that would sample the centre and the edge fully

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrstat.arrays import Boolean, Real
+from mrstat.compute.arrays import Boolean, Real
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,13 +6,13 @@ from pathlib import Path
 import ismrmrd
 import numpy as np
 
-from mrstat.arrays import Complex
-from mrstat.encoding.trajectory import Trajectory
-from mrstat.formats.geometry import Geometry
-from mrstat.formats.maps import Maps
-from mrstat.formats.plan import Plan
-from mrstat.formats.scan import acquisition, header_xml, space
+from mrstat.compute.arrays import Complex
+from mrstat.data.geometry import Geometry
+from mrstat.data.maps import Maps
+from mrstat.data.plan import Plan
+from mrstat.data.trajectory import Trajectory
 from mrstat.simulation.scanner import NOISE_LINES, Subject, add_noise
+from mrstat.writing.scan import acquisition, header_xml, space
 
 
 def play(

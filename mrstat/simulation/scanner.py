@@ -9,21 +9,22 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from mrstat.arrays import Complex, Real
-from mrstat.encoding.exact import ExactModel
-from mrstat.encoding.trajectory import Trajectory
-from mrstat.encoding.voxels import Voxels
+from mrstat.compute.arrays import Complex, Real
+from mrstat.data import limits
+from mrstat.data.geometry import Geometry
+from mrstat.data.maps import Maps
+from mrstat.data.trajectory import Trajectory
+from mrstat.data.voxels import Voxels
+from mrstat.encoding.exact.model import ExactModel
 from mrstat.errors import InputError
-from mrstat.formats import limits
-from mrstat.formats.geometry import Geometry
-from mrstat.formats.maps import Maps
-from mrstat.formats.scan import Scan
-from mrstat.physics.sequence import Pulse, Sequence
+from mrstat.physics.flip_angles import sine_squared_lobes
+from mrstat.physics.pulse import Pulse
+from mrstat.physics.sequence import Sequence
 from mrstat.physics.tissue import Tissue
-from mrstat.physics.trains import sine_squared_lobes
 from mrstat.simulation.fields import receive_fields, transmit_field
 from mrstat.simulation.paths import radial, spiral
 from mrstat.simulation.phantoms import PHANTOMS
+from mrstat.writing.scan import Scan
 
 _FIELD_OF_VIEW, _THICKNESS = 0.224, 0.005  # m
 _READOUT = 224 / 85.6e3  # s

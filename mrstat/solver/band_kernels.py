@@ -4,10 +4,10 @@ Storage is by upper rows: entry (i, i + j) of the matrix is `matrix[i, j]`. With
 factor replaces it in place, its diagonal inverted.
 """
 
-from mrstat.arrays import Integer, Real
-from mrstat.encoding.lanes import gather, scatter
-from mrstat.parallel import inlined, kernel
-from mrstat.simd import filled, larger, load, square_root, store
+from mrstat.compute.arrays import Integer, Real
+from mrstat.compute.lanes import gather, scatter
+from mrstat.compute.parallel import inlined, kernel
+from mrstat.compute.simd import filled, larger, load, square_root, store
 
 _SMALLEST_PIVOT = 1e-6  # of the diagonal entry; rounding can make a pivot negative
 

@@ -12,8 +12,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mrstat.arrays import Complex, Real
-from mrstat.parallel import kernel
+from mrstat.compute.arrays import Complex, Real
+from mrstat.compute.parallel import kernel
 
 # The unit of density is arbitrary. This one makes a unit change of the amplitude about as large a
 # change of signal as a unit change of log T2, which plain conjugate gradients need.

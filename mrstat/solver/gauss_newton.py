@@ -14,7 +14,7 @@ from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from mrstat.arrays import Real
+from mrstat.compute.arrays import Real
 from mrstat.solver.steihaug import Dot, Operator, Step, plain_dot, steihaug
 
 _MAX_REVISIONS, _MAX_REJECTIONS = 3, 8  # in one iteration; the second includes the first

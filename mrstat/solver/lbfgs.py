@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
-from mrstat.arrays import Real
+from mrstat.compute.arrays import Real
 from mrstat.solver.gauss_newton import Iteration, Solution, Stop
-from mrstat.solver.problem import Fit
+from mrstat.solver.problem import Iterate
 
 
 def minimise_lbfgs(
-    start: Fit, *, iterations: int, tolerance: float, report: Callable[[Fit], None]
-) -> Solution[Fit]:
+    start: Iterate, *, iterations: int, tolerance: float, report: Callable[[Iterate], None]
+) -> Solution[Iterate]:
     """The cost function stays as it is at `start`."""
     from scipy import optimize
 

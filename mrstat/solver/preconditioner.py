@@ -16,12 +16,12 @@ With H = R^T R for the voxels alone, the inverse is then taken as R^-1 Fourier^-
 import numpy as np
 import scipy.fft
 
-from mrstat import simd
-from mrstat.arrays import Real
-from mrstat.encoding.lanes import as_parts
+from mrstat.compute import simd
+from mrstat.compute.arrays import Real
+from mrstat.compute.lanes import as_parts
+from mrstat.compute.parallel import threaded_each, threaded_map
+from mrstat.data.voxels import Voxels
 from mrstat.encoding.model import Atoms
-from mrstat.encoding.voxels import Voxels
-from mrstat.parallel import threaded_each, threaded_map
 from mrstat.solver import band_kernels
 from mrstat.solver.chain import Chain
 from mrstat.solver.prior import Smoothing

@@ -16,9 +16,9 @@ from typing import Self
 
 import numpy as np
 
-from mrstat.arrays import Integer, Real
-from mrstat.encoding.voxels import Voxels
-from mrstat.parallel import kernel
+from mrstat.compute.arrays import Integer, Real
+from mrstat.compute.parallel import kernel
+from mrstat.data.voxels import Voxels
 from mrstat.physics.tissue import Parameter
 
 _WEIGHT, _ROUNDING = 0.16, 0.5  # in units of the noise

@@ -19,7 +19,8 @@ from typing import Self
 
 import numpy as np
 
-from mrstat.arrays import Boolean, Complex, Real
+from mrstat.compute.arrays import Boolean, Complex, Real
+from mrstat.compute.team import ALONE, Team
 from mrstat.encoding.model import Model
 from mrstat.solver.chain import PLAIN_GAIN, Chain
 from mrstat.solver.gauss_newton import Quadratic
@@ -27,7 +28,6 @@ from mrstat.solver.preconditioner import Preconditioner
 from mrstat.solver.prior import Prior, Smoothing
 from mrstat.solver.steihaug import Operator
 from mrstat.solver.unknowns import Unknowns
-from mrstat.team import ALONE, Team
 
 # Damping, as an inverse variance when the residual is taken for noise: one step may move a voxel's
 # log T1 and log T2 by about 0.6.
@@ -57,15 +57,15 @@ class Problem:
     caution: Real | float = 1.0
     """(voxel,) a factor on the damping of each voxel's tissue."""
 
-    def start(self, density: Complex) -> "Fit":
+    def start(self, density: Complex) -> "Iterate":
         """The point with `density` (voxel,) and the unknowns' starting tissue."""
         if not self.preconditioned:
-            return Fit(self, self.unknowns.pack(density / PLAIN_GAIN))
+            return Iterate(self, self.unknowns.pack(density / PLAIN_GAIN))
         sizes = np.sqrt(self.model.at(self.unknowns.start).overlaps()[:, 0])
-        return Fit(self, self.unknowns.pack(density * sizes))
+        return Iterate(self, self.unknowns.pack(density * sizes))
 
 
-class Fit:
+class Iterate:
     """The problem at one value of the unknowns."""
 
     def __init__(self, problem: Problem, x: Real, residual: Complex | None = None) -> None:

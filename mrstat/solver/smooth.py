@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
-from mrstat.encoding.voxels import Voxels
+from mrstat.compute.arrays import Complex, Real
+from mrstat.data.voxels import Voxels
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrstat.arrays import Real
+from mrstat.compute.arrays import Real
 
 Operator = Callable[[Real], Real]
 Dot = Callable[[Real, Real], float]

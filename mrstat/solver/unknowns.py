@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mrstat.arrays import Complex, Real
+from mrstat.compute.arrays import Complex, Real
 from mrstat.physics.tissue import LIMITS, PARAMETERS, RELAXATION, Parameter, Tissue
 from mrstat.solver.smooth import SmoothField
 

@@ -1,0 +1,1 @@
+"""Arrays, the vector type, threads and ranks."""

@@ -1,0 +1,1 @@
+"""The types that travel from the raw data to the maps."""

@@ -1,0 +1,102 @@
+"""The field of view and matrix that a scan encodes, and the part of it that is exported."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mrstat.compute.arrays import Integer
+from mrstat.data import limits
+from mrstat.data.header import Header
+from mrstat.errors import InputError, Warn
+
+_FIELD_OF_VIEW = (1e-3, 5.0)  # m
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Pairs are (phase, read), and lengths in metres."""
+
+    matrix: tuple[int, int]
+    """Encoded, so with any oversampling."""
+    field_of_view: tuple[float, float]
+    """Encoded."""
+    exported_field_of_view: tuple[float, float]
+    thickness: float
+    centre_line: int
+    """The line counter at ky = 0."""
+    cartesian: bool = True
+
+    @classmethod
+    def from_header(cls, header: Header, warn: Warn) -> Self:
+        def pair(space: str, kind: str) -> tuple[float, float] | None:
+            y, x = (header.number(f"encoding/{space}/{kind}/{axis}") for axis in "yx")
+            return (y, x) if y and x else None
+
+        exported = pair("reconSpace", "fieldOfView_mm")
+        matrix = pair("encodedSpace", "matrixSize")
+        encoded = pair("encodedSpace", "fieldOfView_mm")
+        if not (matrix and encoded):
+            matrix, encoded = pair("reconSpace", "matrixSize"), exported
+        if not (matrix and encoded):
+            raise InputError(
+                "The header gives no matrix size and field of view. Fill in "
+                "encoding/encodedSpace/matrixSize and fieldOfView_mm."
+            )
+        exported = exported or encoded
+        thickness = header.number("encoding/reconSpace/fieldOfView_mm/z") or header.number(
+            "encoding/encodedSpace/fieldOfView_mm/z"
+        )
+        if not thickness:
+            warn("The header gives no slice thickness.")
+        kind = header.text("encoding/trajectory").lower()
+        if kind == "epi":
+            raise InputError("EPI is not supported. Give a scan with one readout per pulse.")
+        cartesian = kind in ("", "cartesian")
+        lines, centre = (
+            _lines(header, round(matrix[0]), warn) if cartesian else (round(matrix[0]), 0)
+        )
+        return cls(
+            (lines, round(matrix[1])),
+            (encoded[0] / 1e3, encoded[1] / 1e3),
+            (exported[0] / 1e3, exported[1] / 1e3),
+            abs(thickness or 0) / 1e3,
+            centre,
+            cartesian,
+        )
+
+    def __post_init__(self) -> None:
+        lines, samples = self.matrix
+        if not (2 <= lines <= limits.MATRIX and 2 <= samples <= 2 * limits.MATRIX):
+            raise InputError(
+                f"The encoded matrix is {samples} x {lines} (read x phase). It must be between "
+                f"2 x 2 and {2 * limits.MATRIX} x {limits.MATRIX}: correct the matrix size."
+            )
+        for length in (*self.field_of_view, *self.exported_field_of_view):
+            if not _FIELD_OF_VIEW[0] <= length <= _FIELD_OF_VIEW[1]:
+                raise InputError(
+                    f"A field of view of {length * 1e3:g} mm is not between 1 and 5000 mm. "
+                    "Check its unit."
+                )
+
+
+def extent(k: Integer) -> int:
+    """The smallest matrix that holds the positions `k` around 0."""
+    whole, reach = int(np.ptp(k)) + 1, 2 * int(np.abs(k).max())
+    return whole if whole >= reach else max(-2 * int(k.min()), 2 * int(k.max()) + 2)
+
+
+def _lines(header: Header, matrix: int, warn: Warn) -> tuple[int, int]:
+    """The matrix size along phase, and the counter of the centre line."""
+    first, last, centre = (
+        header.number(f"encoding/encodingLimits/kspace_encoding_step_1/{name}")
+        for name in ("minimum", "maximum", "center")
+    )
+    if not centre:
+        warn("The header gives no centre line. The middle of the matrix is assumed.")
+        return matrix, matrix // 2
+    count = round((last or 0) - (first or 0)) + 1
+    if matrix < count <= 1.5 * matrix:
+        warn(f"The header's matrix of {matrix} lines is less than its limits. {count} are assumed.")
+        return count, round(centre)
+    return matrix, round(centre)

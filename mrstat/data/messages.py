@@ -1,0 +1,118 @@
+"""What flows between gadgets, in the order in which it first appears.
+
+A chain starts from a `Header` and `ismrmrd.Acquisition`s, and ends in `Maps`. Messages are frozen:
+a gadget yields a changed copy (`dataclasses.replace`) and leaves the arrays it was given alone.
+"""
+
+from dataclasses import dataclass
+
+from mrstat.compute.arrays import Complex, Real
+from mrstat.data.geometry import Geometry
+from mrstat.data.header import Header
+from mrstat.data.layout import Layout
+from mrstat.data.plan import Plan
+from mrstat.data.train import Train
+from mrstat.data.trajectory import Trajectory
+from mrstat.data.voxels import Voxels
+from mrstat.physics.sequence import Sequence
+from mrstat.physics.tissue import Tissue
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Protocol:
+    """What is known before the first readout. It reaches every gadget."""
+
+    header: Header
+    layout: Layout
+    train: Train
+    plan: Plan | None = None
+    """If there is a Pulseq file."""
+
+    @property
+    def has_several_sweeps(self) -> bool:
+        """Whether the train is expected to be longer than one sweep through k-space."""
+        return int(self.train.expected.sampled.sum()) > self.layout.matrix[0]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Noise:
+    """One line taken with no RF."""
+
+    samples: Complex
+    """(coil, sample)"""
+    dwell: float
+    """s between samples, or 0 if unknown."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Placement:
+    """Which slice a readout belongs to, and where that lies."""
+
+    slice: int
+    position: Real
+    """(3,) m"""
+    directions: Real
+    """(3, 3) read, phase and slice, as rows."""
+    counters: tuple[int, ...]
+    """The average, contrast, phase, repetition and set."""
+    stamp: int = 0
+    """The scanner's clock, in its own ticks."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Readout:
+    """One line of k-space."""
+
+    samples: Complex
+    """(coil, sample) in order of rising kx."""
+    ky: int
+    centre: int
+    """The sample at kx = 0."""
+    field_of_view: float
+    """m along read: the inverse of the step in kx."""
+    dwell: float
+    """s between samples. Negative if the line was read towards falling kx."""
+    placement: Placement
+    path: Real | None = None
+    """(sample, 2) kx and ky in cycles per metre, if it is no Cartesian line. Then `samples` are in
+    order of time, `centre` is the echo, and `ky` and `field_of_view` mean nothing."""
+    noise: float | None = None
+    """The standard deviation of a complex sample, once known."""
+    unmixing: Complex | None = None
+    """(physical coil, coil) undoes any mixing of the coils."""
+    dummies_before: int = 0
+    """Pulses since the last readout whose lines were marked as dummies."""
+    skipped_before: int = 0
+    """Scan counters that were passed over since the last readout."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KSpace:
+    """Every readout of one slice."""
+
+    samples: Complex
+    """(readout, coil, sample)"""
+    trajectory: Trajectory
+    sequence: Sequence
+    """As played."""
+    geometry: Geometry
+    """Of all that is encoded, which is what the fit covers."""
+    exported: Geometry
+    noise: float | None
+    unmixing: Complex
+    """(1 or read, physical coil, coil) undoes any mixing of the coils, in each column."""
+    slice: int
+    repeat: int
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Estimate:
+    """A slice with the values that the fit starts from."""
+
+    kspace: KSpace
+    voxels: Voxels
+    density: Complex
+    """(voxel,)"""
+    tissue: Tissue
+    sensitivities: Complex
+    """(voxel, coil)"""

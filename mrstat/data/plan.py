@@ -1,0 +1,53 @@
+"""What a sequence file says about each line that will arrive. It wins over the raw data's own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mrstat.compute.arrays import Complex, Real
+from mrstat.data.layout import Layout
+from mrstat.physics.sequence import Sequence
+
+
+@dataclass(frozen=True)
+class PlannedLine:
+    slice: int
+    ky: int
+    centre: int
+    """The sample at the echo, in order of rising kx."""
+    dwell: float
+    """s. Negative if kx falls."""
+    pulses_before: int
+    """With no readout, since the last line."""
+    counter: int | None
+    """The line label, if the file has labels."""
+    course: Callable[[], tuple[Real, Complex]] = field(compare=False)
+    """Gives its path (sample, 2) in cycles per metre, and the factors (sample,) that take it from
+    the receiver's phase to the pulse's. Both are in order of time, and too large to keep."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    name: str
+    sequence: Sequence
+    """Of each slice."""
+    layout: Layout
+    frame: Real
+    """(3, 3) read, phase and slice as rows, along the file's x, y and z."""
+    samples: int
+    noise_lines: int
+    """That open the scan."""
+    noise_dwell: float
+    lines: list[PlannedLine | None]
+    """All that follow them. None is a line that is not for imaging."""
+    slice_offsets: list[float]
+    """m along the slice direction."""
+    shift: Real
+    """(2,) m along read and phase, by which the receiver moves the field of view."""
+    segment: int
+    """The most samples that the scanner may be asked to store as one line, or 0."""
+    triggers: Real
+    """(trigger,) s from the centre of the train's first pulse to each wait for a trigger."""
+    soft_delays: dict[str, float]
+    """s"""
+    duration: float
+    """s of the whole file, without those waits."""

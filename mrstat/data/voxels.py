@@ -1,0 +1,137 @@
+"""Which voxels of a slice are in the model, and the order in which arrays list them."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mrstat.compute.arrays import Boolean, Integer, Real
+from mrstat.compute.lanes import Block
+from mrstat.compute.team import ALONE, Team
+
+
+@dataclass(frozen=True, eq=False)
+class Voxels:
+    """Voxels run column by column. A column has one readout position, and runs along phase."""
+
+    mask: Boolean
+    """(phase, read)"""
+    team: Team = ALONE
+    """Its other ranks hold the columns before and after these."""
+
+    @classmethod
+    def everywhere(cls, shape: tuple[int, int]) -> Self:
+        return cls(np.ones(shape, bool))
+
+    def __len__(self) -> int:
+        return self.row.size
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.mask.shape[0], self.mask.shape[1]
+
+    @cached_property
+    def row(self) -> Integer:
+        """(voxel,) index along phase."""
+        return np.ascontiguousarray(np.nonzero(self.mask.T)[1])
+
+    @cached_property
+    def column(self) -> Integer:
+        """(voxel,) index along read."""
+        return np.ascontiguousarray(np.nonzero(self.mask.T)[0])
+
+    @cached_property
+    def column_starts(self) -> Integer:
+        """(read + 1,) the first voxel of each column, then the number of voxels."""
+        return np.concatenate([[0], np.cumsum(self.mask.sum(axis=0))])
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return Block.covering(self.image(np.arange(len(self)) + 1) - 1)
+
+    @cached_property
+    def neighbours(self) -> Integer:
+        """(voxel, 2) the next voxel along phase and along read, or itself where there is none."""
+        own = np.arange(len(self))
+        index = np.pad(self.image(own + 1), (0, 1)) - 1
+        found = np.stack([index[self.row + 1, self.column], index[self.row, self.column + 1]], 1)
+        return np.where(found < 0, own[:, None], found)
+
+    @property
+    def x(self) -> Real:
+        """(voxel,) position along read, in fields of view. Voxel N // 2 is at 0."""
+        return np.asarray((self.column - self.shape[1] // 2) / self.shape[1])
+
+    @property
+    def y(self) -> Real:
+        """(voxel,) position along phase, in fields of view."""
+        return np.asarray((self.row - self.shape[0] // 2) / self.shape[0])
+
+    def column_blocks(self, size: int) -> list[slice]:
+        """Runs of at most `size` columns that cover every voxel."""
+        first, stop = (int(self.column[0]), int(self.column[-1]) + 1) if len(self) else (0, 0)
+        return [slice(start, min(start + size, stop)) for start in range(first, stop, size)]
+
+    def within(self, columns: slice) -> slice:
+        """The voxels of a run of columns."""
+        return slice(int(self.column_starts[columns.start]), int(self.column_starts[columns.stop]))
+
+    def shares(self, count: int, step: int = 1) -> list[tuple["Voxels", slice]]:
+        """At most `count` runs of whole columns with about as many voxels each, none empty.
+
+        They are cut at multiples of `step` columns from the first, if that leaves enough runs.
+        """
+        starts = np.unique([*self.column_starts[self.column[0] :: step], len(self)])
+        if starts.size <= 2 * count:
+            starts = np.unique(self.column_starts)
+        wanted = np.linspace(0, len(self), count + 1)
+        cuts = np.unique(starts[np.abs(starts[:, None] - wanted).argmin(axis=0)])
+        number = self.image(np.arange(len(self)))
+        return [
+            (Voxels(self.mask & (first <= number) & (number < stop)), slice(int(first), int(stop)))
+            for first, stop in itertools.pairwise(cuts)
+        ]
+
+    @cached_property
+    def whole(self) -> "Voxels":
+        """The voxels of every rank."""
+        return Voxels(np.any(self.team.each(self.mask), axis=0)) if self.team.size > 1 else self
+
+    @cached_property
+    def halo(self) -> "Voxels":
+        """These voxels, with the nearest column of the rank on either side."""
+        if self.team.size == 1:
+            return self
+        mask, places = (
+            np.zeros_like(self.mask),
+            self.with_halo(np.stack([self.row, self.column], 1)),
+        )
+        mask[places[:, 0], places[:, 1]] = True
+        return Voxels(mask)
+
+    def with_halo(self, values: NDArray[Any]) -> NDArray[Any]:
+        """(voxel, ...) for `halo`."""
+        if self.team.size == 1:
+            return values
+        starts = self.column_starts
+        edges = values[: starts[self.column[0] + 1]], values[starts[self.column[-1]] :]
+        before, after = self.team.exchange(*edges)
+        return np.concatenate([before, values, after])
+
+    def among(self, others: "Voxels") -> slice:
+        """Where these voxels are in the arrays of `halo` or `whole`."""
+        return others.within(slice(self.column[0], self.column[-1] + 1))
+
+    def pick(self, image: NDArray[Any]) -> NDArray[Any]:
+        """(voxel, ...) from `image` (phase, read, ...)."""
+        picked: NDArray[Any] = image[self.row, self.column]
+        return picked
+
+    def image(self, values: NDArray[Any]) -> NDArray[Any]:
+        """(phase, read, ...) from `values` (voxel, ...), with zeros elsewhere."""
+        image = np.zeros(self.shape + values.shape[1:], values.dtype)
+        image[self.row, self.column] = values
+        return image

@@ -1,0 +1,1 @@
+"""Sequences to play on a scanner."""

@@ -1,0 +1,112 @@
+"""An MR-STAT sequence as a Pulseq file, slowed down as far as its limits need."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mrstat.compute.arrays import Real
+from mrstat.design.blocks import Builder, Design
+from mrstat.design.safety import Exposure, measure
+from mrstat.errors import InputError
+
+_LONGEST_PULSE, _LONGEST_TR = 4e-3, 1.0  # s
+_LOWEST_SLEW = 1.0  # T/m/s
+_MARGIN = 0.99  # of a limit: aiming just below it ends the search in a few steps
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    """Times are in s."""
+
+    duration: float
+    tr: Real
+    """(pulse,)"""
+    ti: float
+    pulse: float
+    slew: float
+    """T/m/s that the ramps keep to."""
+    exposure: Exposure
+
+
+def write_pulseq(design: Design, path: Path, name: str) -> Written:
+    sequence, written = _within_limits(design)
+    passed, report = sequence.check_timing()
+    if not passed:
+        raise RuntimeError(f"The sequence fails its timing check: {report[:3]}")
+    sequence.set_definition("Name", name)
+    sequence.set_definition("FOV", [*design.field_of_view[::-1], design.thickness])
+    if design.slices > 1:
+        sequence.set_definition("SlicePositions", design.slice_positions.tolist())
+        sequence.set_definition("SliceThickness", design.thickness)
+        sequence.set_definition("SliceGap", design.slice_gap)
+    sequence.write(str(path))
+    return written
+
+
+def _within_limits(design: Design) -> tuple[Any, Written]:
+    """The search builds only one slice, until that keeps the limits."""
+    trial = replace(design, slices=1 if design.limits != Exposure() else design.slices)
+    pressing: set[str] = set()
+    while True:
+        try:
+            builder = Builder(trial)
+        except InputError:
+            _blame_limits(design, pressing or {"b1"})  # only B1 shapes the first trial
+            raise
+        with np.errstate(invalid="ignore"):  # PyPulseq divides a pulse of 0 degrees by its peak
+            sequence = builder.build()
+        exposure = measure(sequence, design.vendor.nerves)
+        if above := exposure.above(design.limits):
+            pressing.update(above)
+            trial = _slower(trial, builder, exposure)
+        elif trial.slices < design.slices:
+            trial = replace(trial, slices=design.slices)
+        else:
+            duration = float(sum(sequence.block_durations.values()))
+            times = duration, builder.tr, builder.ti, builder.pulse
+            return sequence, Written(*times, trial.max_slew, exposure)
+
+
+def _slower(design: Design, built: Builder, exposure: Exposure) -> Design:
+    limits = design.limits
+    if exposure.b1 > limits.b1:
+        raise RuntimeError(f"The pulses were shaped for {limits.b1} T, but reach {exposure.b1} T.")
+    if exposure.stimulation > limits.stimulation:
+        # Stimulation rises more slowly than the slew rate, since faster ramps are shorter.
+        factor = (_MARGIN * limits.stimulation / exposure.stimulation) ** 1.4
+        design = replace(design, max_slew=design.max_slew * max(factor, 0.5))
+        if design.max_slew < _LOWEST_SLEW:
+            raise InputError(
+                f"Nerve stimulation is still {exposure.stimulation:.1%} with the slowest ramps. "
+                "Raise --max-stimulation, or choose larger voxels."
+            )
+    if exposure.b1_rms > limits.b1_rms:
+        # The power falls with the pulse's length, and with TR.
+        excess, free = (exposure.b1_rms / (_MARGIN * limits.b1_rms)) ** 2, design.tr is None
+        if built.pulse < _LONGEST_PULSE and (design.te is None or not free):
+            pulse = built.pulse * excess ** (2 / 3 if free else 1)
+            return replace(design, min_pulse=min(pulse, _LONGEST_PULSE))
+        if not free or design.min_tr >= _LONGEST_TR:
+            raise InputError(
+                f"B1 rms is still {exposure.b1_rms * 1e6:.2f} uT with pulses of "
+                f"{built.pulse * 1e3:g} ms and a TR of {built.tr.mean() * 1e3:.2f} ms. Raise "
+                f"--max-b1-rms, or {'lower the flip angles' if free else 'lengthen TR'}."
+            )
+        return replace(design, min_tr=min(built.tr.max() * excess, _LONGEST_TR))
+    return design
+
+
+def _blame_limits(design: Design, pressing: set[str]) -> None:
+    """Refuses a design whose fixed times would do, were it not for the `pressing` limits."""
+    if design.tr is None and design.te is None and design.ti is None:
+        return
+    Builder(replace(design, limits=Exposure()))  # or else the times themselves are at fault
+    _, free = _within_limits(replace(design, tr=None, te=None, ti=None, slices=1))
+    options = " or ".join(f"--max-{name.replace('_', '-')}" for name in sorted(pressing))
+    raise InputError(
+        f"The given TR, TE or TI leaves no room for the longer pulses or ramps that {options} "
+        f"needs. Raise that limit, or leave the times open, which gives TR "
+        f"{free.tr.mean() * 1e3:.2f} ms and TI {free.ti * 1e3:.1f} ms."
+    ) from None

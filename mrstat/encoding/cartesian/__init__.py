@@ -1,0 +1,1 @@
+"""The fast model on the Cartesian grid."""

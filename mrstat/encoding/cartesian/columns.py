@@ -1,0 +1,158 @@
+"""Phase encoding of tabulated signals, column by column, by FFT.
+
+    h[n, c, x] = sum_k U[n, k] FFT_y( S[v, c] sum_r w[v, r] C[v, r, k] )[ky(n)]
+
+C holds the table's coefficients and their derivatives. h is in hybrid space: still an image along
+the readout. Columns are independent, so each block goes through every step while in cache.
+"""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from mrstat.compute import simd
+from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.lane_fft import FftPlan, fft_plan, positions
+from mrstat.compute.lanes import LANES, Block, as_parts, pack_all
+from mrstat.compute.parallel import threaded_each
+from mrstat.data.voxels import Voxels
+from mrstat.encoding.cartesian import column_kernels as kernels
+
+Packed = list[Real]
+"""For each block of columns, (rank, row of the image, row of the atoms, lane)."""
+Hybrid: TypeAlias = Real
+"""h as (block, coil, readout, 2, lane). Spare readouts of 0 fill groups and whole vectors."""
+
+_BAND_RANK = 16  # the rest hardly changes a preconditioner
+_scratch = threading.local()
+
+
+class ColumnEncoding:
+    def __init__(self, voxels: Voxels, sensitivities: Complex, basis: Complex, ky: Integer) -> None:
+        """`sensitivities` is (voxel, coil), `basis` (readout, rank) and `ky` (readout,)."""
+        self._voxels, self._basis, self._ky = voxels, basis, ky
+        self._hybrid_shape = sensitivities.shape[1], LANES * (ky.size // LANES + 1), 2
+        self._coils = pack_all(voxels.blocks, sensitivities.astype(np.complex64))
+        lines = voxels.shape[0]
+        self._plan = fft_plan(lines)
+        self._sampling = _grouped(basis, positions(self._plan, ky), lines)
+        # The FFT has its origin at point 0, the model at voxel N // 2.
+        self._places = [
+            (block.first_row - lines // 2 + np.arange(lines)) % lines for block in voxels.blocks
+        ]
+        # The largest first, so that the threads finish together.
+        self._order = np.argsort([-len(block.slots) for block in voxels.blocks]).tolist()
+
+    def packed(self, coefficients: Real) -> Packed:
+        """From (voxel, row, rank). The kernel then reads each basis image's part in one run."""
+
+        def of_block(block: Block) -> Real:
+            out = simd.zeros(
+                (coefficients.shape[2], len(block.slots), coefficients.shape[1]), np.float32
+            )
+            kernels.pack_coefficients(coefficients, block.slots, out)
+            return out
+
+        return threaded_each(of_block, self._voxels.blocks)
+
+    def hybrids(self, count: int) -> Real:
+        """Room for that many of `Hybrid`."""
+        room = simd.empty((count, len(self._voxels.blocks), *self._hybrid_shape), np.float32)
+        room[:, :, :, self._ky.size :] = 0
+        return room
+
+    def forward(self, coefficients: Packed, weights: Complex, hybrid: Hybrid) -> None:
+        """Into `hybrid`, from `weights` (voxel, row)."""
+        given = _side_by_side(weights)
+
+        def work(at: int) -> None:
+            kernels.forward_block(*self._common(coefficients, at, given), given, hybrid[at])
+
+        threaded_each(work, self._order)
+
+    def adjoint(self, coefficients: Packed, hybrid: Hybrid) -> Complex:
+        """Weights (voxel, row)."""
+        out = np.empty((len(self._voxels), 2 * coefficients[0].shape[2]), np.float32)
+
+        def work(at: int) -> None:
+            kernels.adjoint_block(*self._common(coefficients, at, out), hybrid[at], out)
+
+        threaded_each(work, self._order)
+        return out.view(np.complex64)
+
+    def normal(self, coefficients: Packed, weights: Complex) -> Complex:
+        """`adjoint` after `forward`, without holding h for the whole slice."""
+        given = _side_by_side(weights)
+        out = np.empty_like(given)
+
+        def work(at: int) -> None:
+            common, hybrid = (
+                self._common(coefficients, at, out),
+                _kept("hybrid", self._hybrid_shape),
+            )
+            hybrid[:, self._ky.size] = 0
+            kernels.forward_block(*common, given, hybrid)
+            kernels.adjoint_block(*common, hybrid, out)
+
+        threaded_each(work, self._order)
+        return out.view(np.complex64)
+
+    def _common(
+        self, coefficients: Packed, at: int, weights: Real
+    ) -> tuple[kernels.Block, kernels.Sampling, FftPlan, kernels.Workspace]:
+        block = coefficients[at], self._coils[at], self._voxels.blocks[at].slots, self._places[at]
+        lines, rank = self._voxels.shape[0], len(coefficients[at])
+        by_row = lines, weights.shape[1]
+        # One spare line keeps the rank's spectra from falling into the same cache sets.
+        spectra = _kept("spectra", (rank, lines + 1, 2))
+        workspace = (
+            _kept("weights", by_row),
+            _kept("work", by_row),
+            _kept("spare", (lines, 2)),
+            spectra,
+        )
+        return block, self._sampling, self._plan, workspace
+
+    def band(self, coefficients: Packed, width: int, scale: float) -> Callable[[int], Real]:
+        """As `Atoms.band`, for `scale` samples in each readout."""
+        basis, distances = self._basis[:, :_BAND_RANK], np.arange(width + 1)
+        shifts = np.exp(-2j * np.pi * np.outer(distances, self._ky) / self._voxels.shape[0])
+        overlap = as_parts(scale * (basis.conj().T * shifts[:, None].astype(np.complex64)) @ basis)
+
+        def of_block(at: int) -> Real:
+            lines, rows = coefficients[at].shape[1:3]
+            band = simd.zeros((lines, width + 1, rows, rows, 2), np.float32)
+            mixed = simd.zeros((basis.shape[1], 2), np.float32)
+            kernels.band_block(coefficients[at], self._coils[at], overlap, mixed, band)
+            return band
+
+        return of_block
+
+
+def _side_by_side(weights: Complex) -> Real:
+    """(voxel, 2 row) real and imaginary parts."""
+    return as_parts(weights).reshape(len(weights), -1)
+
+
+def _kept(purpose: str, shape: tuple[int, ...]) -> Real:
+    """Scratch that each thread keeps, because fresh memory costs more than the work it serves."""
+    arrays, size = vars(_scratch), math.prod(shape)
+    if len(arrays.get(purpose, ())) < size:
+        arrays[purpose] = simd.zeros((size,), np.float32)
+    kept: Real = arrays[purpose][:size].reshape(*shape, -1)
+    return kept
+
+
+def _grouped(basis: Complex, line: Integer, lines: int) -> kernels.Sampling:
+    """`line` (readout,) is a position in the spectrum."""
+    counts, order = np.bincount(line, minlength=lines), np.argsort(line, kind="stable")
+    groups = np.maximum(-(-counts // kernels.GROUP), 1)
+    padding = kernels.GROUP * groups - counts
+    numbers = np.full((groups.sum(), kernels.GROUP), line.size)
+    numbers.flat[np.arange(line.size) + (np.cumsum(padding) - padding)[line[order]]] = order
+    parts = np.stack([basis.real, basis.imag] if basis.imag.any() else [basis.real], axis=1)
+    values = np.pad(parts, ((0, 1), (0, 0), (0, 0)))[numbers].transpose(0, 2, 3, 1)
+    return np.ascontiguousarray(values, np.float32), np.repeat(np.arange(lines), groups), numbers

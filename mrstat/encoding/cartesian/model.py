@@ -1,0 +1,107 @@
+"""The fast model for Cartesian data: the exact model's sum by FFTs, in O(N log N).
+
+The table and the decay series are each held to a tolerance. No image is ever made from
+undersampled data.
+
+Without decay during the readout, the FFT along it cancels in A^H A and columns decouple. `normal`
+uses that while the decay is slight; `forward` and `adjoint` always keep it.
+
+A *rough* model's `normal` also does with the leading basis functions, and with a single coil if no
+lines are skipped: then mostly near neighbours interact, and they see the coils alike. That is some
+five times as fast. It misjudges the weak directions of some scans, and `closer` gives it up.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mrstat.compute.arrays import Complex, Real
+from mrstat.encoding.cartesian.columns import ColumnEncoding, Packed
+from mrstat.encoding.cartesian.readouts import ReadoutEncoding
+from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
+from mrstat.physics.tissue import Parameter, Tissue
+
+_ROUGH = 4e-3  # error of the table
+
+
+@dataclass(frozen=True, eq=False)
+class FastModel(TabulatedModel):
+    """The trajectory must be Cartesian."""
+
+    @cached_property
+    def columns(self) -> ColumnEncoding:
+        ky = np.round(self.trajectory.ky[:, 0]).astype(np.int64)
+        return ColumnEncoding(self.voxels, self.sensitivities, self.table.basis, ky)
+
+    @cached_property
+    def normal_columns(self) -> ColumnEncoding:
+        if not (
+            self.rough and self.sensitivities.shape[1] > 1 and self.trajectory.skips_no_lines()
+        ):
+            return self.columns
+        return self.with_coils(_one_coil(self.sensitivities)).columns
+
+    def at(
+        self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None
+    ) -> "FastAtoms":
+        return FastAtoms(self, tissue, free, partners)
+
+
+class FastAtoms(TabulatedAtoms):
+    def __init__(
+        self,
+        model: FastModel,
+        tissue: Tissue,
+        free: tuple[Parameter, ...],
+        partners: list[Tissue] | None,
+    ) -> None:
+        super().__init__(model, tissue, free, partners)
+        self._model, self._packed = model, model.normal_columns.packed(self.coefficients)
+        del self.coefficients
+        self._leading = self._cut(self._normal_rank(model.table.rank_for(_ROUGH)))
+
+    def _cut(self, rank: int) -> Packed:
+        return [block[:rank] for block in self._packed]
+
+    @cached_property
+    def _readouts(self) -> ReadoutEncoding:
+        kx = np.round(self._model.trajectory.kx[0]).astype(np.int64)
+        return ReadoutEncoding(self._model.voxels, kx, [term.course for term in self._terms])
+
+    def _encode(self, weights: list[Complex], out: Complex) -> None:
+        hybrids = self._model.columns.hybrids(len(weights))
+        for term, own, hybrid in zip(self._terms, weights, hybrids, strict=True):
+            self._model.columns.forward(self._cut(term.rank), own, hybrid)
+        self._readouts.forward(hybrids, out)
+
+    def _decode(self, samples: Complex) -> list[Complex]:
+        hybrids = self._model.columns.hybrids(len(self._terms))
+        self._readouts.adjoint(samples, hybrids)
+        return [
+            self._model.columns.adjoint(self._cut(term.rank), hybrid)
+            for term, hybrid in zip(self._terms, hybrids, strict=True)
+        ]
+
+    def normal(self, weights: Complex) -> Complex:
+        width = self._model.voxels.shape[1]
+        if not (self.decays_slightly and self._model.trajectory.shape[1] == width):
+            return self.adjoint(self.forward(weights))
+        product = self._model.normal_columns.normal(self._leading, weights)
+        product *= width
+        return product
+
+    def band(self, width: int) -> Callable[[int], Real]:
+        model = self._model
+        return model.normal_columns.band(self._leading, width, model.trajectory.shape[1])
+
+    def spectrum(self) -> None:
+        return None
+
+
+def _one_coil(sensitivities: Complex) -> Complex:
+    """(voxel, 1) a coil that sees the same step in phase from each voxel to the next as all do."""
+    steps = np.angle(np.vecdot(sensitivities[:-1], sensitivities[1:]))
+    size = np.linalg.norm(sensitivities, axis=1)
+    return np.asarray((size * np.exp(1j * np.append(0, np.cumsum(steps, dtype=float))))[:, None])

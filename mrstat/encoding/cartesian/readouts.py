@@ -1,0 +1,139 @@
+"""Frequency encoding: from columns in hybrid space to the samples of each readout, by FFT.
+
+    s[n, c, i] = sum_j f_j[n, i] sum_x h_j[n, c, x] exp(-2 pi i kx[i] (x - W // 2) / W)
+
+f_j is the real course of decay term j. Here the vector lanes hold 16 readouts, not 16 columns.
+"""
+
+import numpy as np
+
+from mrstat.compute import simd
+from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.lane_fft import (
+    FftPlan,
+    fft,
+    fft_plan,
+    pair_at,
+    plus,
+    positions,
+    put_pair,
+    times,
+)
+from mrstat.compute.lanes import LANES, clear
+from mrstat.compute.parallel import blocks, kernel, threaded_each
+from mrstat.compute.simd import load, transpose
+from mrstat.data.voxels import Voxels
+
+_READOUTS = 8 * LANES  # that one thread transforms at a time
+
+Places = tuple[Integer, Integer, Complex]
+"""Each block's first column; and for each sample, its position in the spectrum and its phase."""
+Scratch = tuple[Real, Real, Real, Real]
+"""A line and the FFT's spare; the samples (sample, 2, lane); and the same as (readout, part)."""
+
+
+class ReadoutEncoding:
+    def __init__(self, voxels: Voxels, kx: Integer, courses: list[Real]) -> None:
+        """`kx` is (sample,), and each of `courses` (1 or readout, sample)."""
+        width = voxels.shape[1]
+        self._plan = fft_plan(width)
+        self._places = (
+            np.array([block.first_column for block in voxels.blocks]),
+            positions(self._plan, kx),
+            # The FFT has its origin at voxel 0, the model at voxel N // 2.
+            np.exp(2j * np.pi * kx * (width // 2) / width).astype(np.complex64),
+        )
+        stacked = np.array(courses).mT
+        padded = np.pad(stacked, ((0, 0), (0, 0), (0, -stacked.shape[2] % LANES)), "edge")
+        self._courses = simd.grouped(padded, np.float32)
+
+    def forward(self, hybrids: Real, samples: Complex) -> None:
+        """Into `samples` (readout, coil, sample), from one `Hybrid` for each term."""
+        self._run(hybrids, samples, adjoint=False)
+
+    def adjoint(self, samples: Complex, hybrids: Real) -> None:
+        self._run(hybrids, samples, adjoint=True)
+
+    def _run(self, hybrids: Real, samples: Complex, adjoint: bool) -> None:
+        transform, parts = _decode if adjoint else _encode, samples.view(np.float32)
+        vectors = -(-parts.shape[2] // LANES)
+
+        def work(part: slice) -> None:
+            line, spare = simd.zeros((2, self._plan[1].size + LANES, 2), np.float32)
+            values, rows = simd.zeros((2, vectors * LANES), np.float32)
+            scratch = line, spare, values.reshape(-1, 2, LANES), rows.reshape(LANES, -1)
+            fixed = self._places, self._plan, self._courses, scratch
+            transform(hybrids, *fixed, part.start, parts[part])
+
+        threaded_each(work, blocks(len(samples), _READOUTS))
+
+
+@kernel
+def _encode(
+    hybrids: Real,
+    places: Places,
+    plan: FftPlan,
+    courses: Real,
+    scratch: Scratch,
+    start: int,
+    samples: Real,
+) -> None:
+    """`samples` begin at the readout `start`."""
+    (lefts, spectrum, phases), (line, spare, values, rows) = places, scratch
+    vectors = rows.shape[1] // LANES
+    for first in range(0, len(samples), LANES):
+        course, at = courses[(start + first) // LANES % len(courses)], 2 * (start + first)
+        for coil in range(samples.shape[1]):
+            clear(values)
+            for term in range(len(hybrids)):
+                clear(line)
+                for block, left in enumerate(lefts):
+                    for part in range(2):
+                        transpose(
+                            hybrids[term, block, coil], at + part, 2, line, 2 * left + part, 2
+                        )
+                fft(line, spare, plan, False)
+                for i in range(spectrum.size):
+                    value = times(pair_at(line, spectrum[i], False), phases[i])
+                    factor, total = load(course, (term, i)), pair_at(values, i, False)
+                    put_pair(values, i, plus(total, value, factor), False)
+            for vector in range(vectors):
+                transpose(values, vector * LANES, 1, rows, vector, vectors)
+            for n in range(min(LANES, len(samples) - first)):
+                for i in range(samples.shape[2]):
+                    samples[first + n, coil, i] = rows[n, i]
+
+
+@kernel
+def _decode(
+    hybrids: Real,
+    places: Places,
+    plan: FftPlan,
+    courses: Real,
+    scratch: Scratch,
+    start: int,
+    samples: Real,
+) -> None:
+    """The adjoint of `_encode`."""
+    (lefts, spectrum, phases), (line, spare, values, rows) = places, scratch
+    vectors = rows.shape[1] // LANES
+    for first in range(0, len(samples), LANES):
+        course, at = courses[(start + first) // LANES % len(courses)], 2 * (start + first)
+        for coil in range(samples.shape[1]):
+            for n in range(LANES):
+                for i in range(samples.shape[2]):
+                    rows[n, i] = samples[first + n, coil, i] if first + n < len(samples) else 0
+            for vector in range(vectors):
+                transpose(rows, vector, vectors, values, vector * LANES, 1)
+            for term in range(len(hybrids)):
+                clear(line)
+                for i in range(spectrum.size):
+                    value = times(pair_at(values, i, False), phases[i].conjugate())
+                    factor, total = load(course, (term, i)), pair_at(line, spectrum[i], False)
+                    put_pair(line, spectrum[i], plus(total, value, factor), False)
+                fft(line, spare, plan, True)
+                for block, left in enumerate(lefts):
+                    for part in range(2):
+                        transpose(
+                            line, 2 * left + part, 2, hybrids[term, block, coil], at + part, 2
+                        )

@@ -1,0 +1,1 @@
+"""The exact model: simulated echoes and direct sums."""

@@ -1,0 +1,1 @@
+"""The fast model off the Cartesian grid."""

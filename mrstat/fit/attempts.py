@@ -1,0 +1,146 @@
+"""A slice's fit from its estimate, and further ones where that may end in the wrong place."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mrstat.compute.team import Team
+from mrstat.data.messages import Estimate
+from mrstat.encoding.exact.model import ExactModel
+from mrstat.encoding.model import Model
+from mrstat.errors import Warn
+from mrstat.fit import steps
+from mrstat.fit.fat import Fat, fat_basis
+from mrstat.fit.quality import unexplained
+from mrstat.fit.signal_model import TabulatedModels
+from mrstat.fit.steps import State
+from mrstat.fit.task import Report, Task
+from mrstat.fit.transmit import Transmit
+from mrstat.physics.table_cache import TableCache
+from mrstat.solver.problem import Problem, energy, typical_magnitude
+from mrstat.solver.schedule import Schedule
+from mrstat.solver.unknowns import Unknowns
+from mrstat.start.alignment.correction import readout_groups
+from mrstat.start.alignment.echo_shift import Differences
+from mrstat.start.identifiability import b1_folds, valley_slopes
+
+_ALIKE = 1.05  # misfits that differ by less may do so through the model's own errors
+_OTHER_B1 = 0.05  # in log B1
+_B1_STARTS = (1.1, 0.7), (0.8, 0.8)  # the likelier first
+_FAT_GAIN = 0.5  # of the misfit above the noise, that is left if there is fat
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    state: State
+    scale: float
+    """The unit of the density."""
+    models: TabulatedModels | None
+
+
+@dataclass(frozen=True)
+class Start:
+    """What earlier attempts have found."""
+
+    b1: tuple[float, float] | None = None
+    """In the middle of the object and at its rim. None is nominal, or where the preview ended."""
+    differences: Differences | None = None
+    fat: Fat | None = None
+
+
+def best_attempt(task: Task, team: Team, tables: TableCache, report: Report, warn: Warn) -> Attempt:
+    """What is found late may have thrown voxels into other minima, so the fit then starts again."""
+    sequence, start = task.estimate.kspace.sequence, Start()
+    again = partial(attempt, task, team, tables, report, steps.WHOLE)
+    best = attempt(
+        task, team, tables, report, steps.AFTER_PREVIEW if task.head else steps.WHOLE, start
+    )
+    if (differences := best.state.differences) and differences.found:
+        best = again(start := Start(differences=differences))
+    if task.b1_order and b1_folds(sequence, task.per_voxel):
+        others = {each: again(each) for b1 in _B1_STARTS for each in [replace(start, b1=b1)]}
+        start, best = _likeliest({**others, start: best}, warn)
+    if task.per_voxel and unexplained(best.state) and (basis := fat_basis(sequence)) is not None:
+        point, noise = best.state.point, best.state.noise
+        other = again(replace(start, fat=Fat.none(basis, point).updated(point)[0]))
+        if other.state.point.misfit**2 - noise**2 < _FAT_GAIN * (point.misfit**2 - noise**2):
+            best = other
+    return best
+
+
+def _likeliest(tried: dict[Start, Attempt], warn: Warn) -> tuple[Start, Attempt]:
+    """The first of those that fit about as well as the best."""
+    least = min(each.state.point.misfit for each in tried.values())
+    alike = [start for start, each in tried.items() if each.state.point.misfit <= _ALIKE * least]
+    own, *others = (tried[start].state.point for start in alike)
+    weights = own.team.joined(np.abs(own.amplitude) ** 2)
+    for other in others:
+        apart = own.team.joined(np.abs(own.tissue.coordinates - other.tissue.coordinates).T)
+        t1, t2, b1, _ = np.average(apart, 0, weights)
+        if b1 > _OTHER_B1:
+            warn(
+                "too much B1 fits this scan about as well as too little. The field that falls "
+                f"outwards was chosen. With the other, B1 differs by {b1:.0%} and the relaxation "
+                f"times by {max(t1, t2):.1%}. A measured map (--b1) avoids this."
+            )
+            break
+    return alike[0], tried[alike[0]]
+
+
+def attempt(
+    task: Task,
+    team: Team,
+    tables: TableCache,
+    report: Report,
+    course: steps.Steps,
+    start: Start,
+) -> Attempt:
+    estimate = replace(task.estimate, voxels=replace(task.estimate.voxels, team=team))
+    kspace, scale = estimate.kspace, typical_magnitude(estimate.density, team)
+    samples, noise = np.empty(kspace.samples.shape, np.complex64), task.noise / scale
+    np.multiply(kspace.samples, np.float64(1 / scale), out=samples)  # in double precision
+    models, transmit, floor = None, None, 0.0
+    if task.model == "fast":
+        # An estimated noise is only an upper bound, and must not make the table coarse.
+        signal = np.sqrt(energy(samples) / samples.size)
+        ratio = bool(kspace.noise) * noise / signal
+        models = TabulatedModels(estimate, task.ranges, ratio, bool(task.b1_order), tables)
+        floor = models.floor * signal
+    model = models.first() if models else _exact(estimate, task)
+    if task.b1_order:
+        slopes = valley_slopes(kspace.sequence, task.per_voxel)
+        transmit = Transmit.nominal(estimate.voxels, task.b1_order, slopes)
+        if start.b1:
+            transmit = transmit.domed(*start.b1)
+            estimate = replace(estimate, tissue=transmit.applied(estimate.tissue))
+        elif models and task.head:
+            transmit = replace(transmit, coefficients=task.head.b1_coefficients)
+            model = models.following(model, estimate.tissue)
+    unknowns = Unknowns(estimate.tissue, task.per_voxel, None, task.ranges["b0"], task.ranges["t1"])
+    differences, groups = start.differences, readout_groups(kspace)
+    if differences:
+        samples = differences.taken_out(samples)
+    elif groups.any() and task.per_voxel:
+        differences = Differences.none(groups)
+    if start.fat:
+        samples = samples - start.fat.samples
+    density = estimate.density / scale
+    if task.precondition and course is not steps.AFTER_PREVIEW:  # the plain method is as published
+        density = steps.smoothed(density, estimate.voxels)
+    state = State(
+        Problem(model, samples, unknowns, task.precondition).start(density),
+        Schedule(noise, floor, task.prior, task.effort, lambda done, _point: report(done)),
+        transmit,
+        models.following if models else lambda model, _tissue: model,
+        start.fat,
+        differences,
+    )
+    return Attempt(steps.fit(course, state), scale, models)
+
+
+def _exact(estimate: Estimate, task: Task) -> Model:
+    kspace, memory = estimate.kspace, task.memory / 2  # the trial point keeps its own trains
+    return ExactModel(
+        kspace.sequence, kspace.trajectory, estimate.voxels, estimate.sensitivities, memory
+    )

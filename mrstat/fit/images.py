@@ -1,0 +1,51 @@
+"""A fit's voxels as images."""
+
+import numpy as np
+
+from mrstat.compute.arrays import Boolean, Real
+from mrstat.data.maps import Maps
+from mrstat.data.messages import KSpace
+from mrstat.physics.tissue import PARAMETERS, Parameter
+from mrstat.solver.problem import Iterate, typical_magnitude
+
+_VISIBLE = 0.05  # of the typical amplitude
+_VISIBLE_OVER_NOISE = 6
+
+
+def visible_voxels(point: Iterate, noise: float) -> Boolean:
+    """(voxel,) those with enough signal to carry a T1 and a T2."""
+    amplitude = np.abs(point.density) * np.sqrt(point.atoms.overlaps()[:, 0])
+    typical = typical_magnitude(amplitude, point.team)
+    for_noise = _VISIBLE_OVER_NOISE * noise / np.sqrt(point.residual.shape[2])
+    return np.asarray(amplitude > np.clip(for_noise, _VISIBLE * typical, typical / 2))
+
+
+def as_maps(
+    kspace: KSpace,
+    point: Iterate,
+    visible: Boolean,
+    scale: float,
+    deviations: Real | None,
+    shown: frozenset[Parameter],
+) -> Maps:
+    """`scale` takes the density to the data's units. `deviations` are `relative_deviations`."""
+    model = point.problem.model
+
+    def image(values: Real) -> Real:
+        return model.voxels.whole.image(point.team.joined(values))
+
+    values: dict[str, Real] = {
+        name: point.tissue.values(name) for name in PARAMETERS if name in shown
+    }
+    if deviations is not None:
+        pairs = zip(point.problem.unknowns.relaxation, deviations, strict=True)
+        values |= {f"{name}_sd": relative * values[name] for name, relative in pairs}
+    blank = ~image(visible)
+    images = {name: np.where(blank, np.nan, image(v)) for name, v in values.items()}
+    # As the physical coils see it, so that whitening and compression leave no shading of their own.
+    gram = (kspace.unmixing.conj().mT @ kspace.unmixing)[model.voxels.column % len(kspace.unmixing)]
+    gain = np.sqrt(np.vecdot(model.sensitivities, np.matvec(gram, model.sensitivities)).real)
+    images["pd"] = image(visible * np.abs(point.density) * gain * scale)
+    order = [name for name in ("t1", "t2", "pd", "b1", "b0", "t1_sd", "t2_sd") if name in images]
+    cropped: dict[str, Real] = {name: kspace.exported.crop(images[name]) for name in order}
+    return Maps(cropped, kspace.exported, kspace.slice, kspace.repeat)

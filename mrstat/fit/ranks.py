@@ -1,0 +1,131 @@
+"""Fits under MPI. Rank 0 runs the pipeline, and the other ranks wait for its orders."""
+
+import contextlib
+import os
+import signal
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from mrstat.compute.team import ALONE, Team
+from mrstat.errors import InputError
+from mrstat.fit.task import Report, Task
+from mrstat.physics.table_cache import TableCache
+
+Result = TypeVar("Result")
+Work = Callable[[Task, Team, TableCache, Report], Result]
+
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_LONGEST_NAP = 0.02  # s. MPI's own waiting spins on a whole core.
+_STOP, _COLUMNS, _SLICES = "stop", "columns", "slices"
+
+
+class Cluster:
+    """With no communicator, this is the one process."""
+
+    def __init__(self, world: Any = None) -> None:
+        self._world = world
+        self.rank, self.size = (int(world.rank), int(world.size)) if world else (0, 1)
+
+    @classmethod
+    def join(cls) -> Self:
+        """MPI is loaded only if a launcher has started several ranks."""
+        if all(os.environ.get(name, "1") == "1" for name in _SIZE_VARIABLES):
+            return cls()
+        try:
+            from mpi4py import MPI
+        except (ImportError, RuntimeError) as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(
+                f"MPI cannot be loaded ({cause}). Install mrstat's extra mpi."
+            ) from None
+        if MPI.COMM_WORLD.size == 1:
+            raise InputError(
+                "mpi4py uses another MPI than its launcher. Use that MPI's own mpiexec."
+            )
+        _share_cores(MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED))
+        return cls(MPI.COMM_WORLD)
+
+    @contextlib.contextmanager
+    def leading(self) -> Iterator[None]:
+        """On rank 0. However the block ends, the other ranks are released."""
+        try:
+            yield
+        finally:
+            self._order(_STOP, None, [])
+
+    def follow(self, warm_up: Callable[[], None]) -> None:
+        """On the other ranks. Signals are for rank 0, which finishes its scan and then stops us."""
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, signal.SIG_IGN)
+        tables = TableCache()
+        with threadpool_limits(1), self._all_or_none():
+            warm_up()
+            while True:
+                kind, work, task = self._receive(0)
+                if kind == _STOP:
+                    return
+                if kind == _COLUMNS:
+                    self._together(work, task, tables, lambda _done: None)
+                elif task:
+                    self._world.send(work(task, ALONE, tables, lambda _done: None), 0)
+
+    def share(
+        self, work: Work[Result], tasks: list[Task], tables: TableCache, report: Report
+    ) -> list[Result]:
+        """One slice for each rank if there are that many, and else each slice's columns."""
+        if not self._world:
+            return [work(task, ALONE, tables, report) for task in tasks]
+        with self._all_or_none():
+            if len(tasks) == self.size:
+                self._order(_SLICES, work, tasks)
+                own = work(tasks[0], ALONE, tables, report)
+                return [own, *(self._receive(rank) for rank in range(1, self.size))]
+            results = []
+            for task in tasks:
+                shares = task.shared_out(self.size)
+                self._order(_COLUMNS, work, shares)
+                results.append(self._together(work, shares[0], tables, report))
+            return [result for result in results if result]
+
+    def _order(self, kind: str, work: object, tasks: list[Task]) -> None:
+        for rank in range(1, self.size):
+            self._world.send((kind, work, tasks[rank] if rank < len(tasks) else None), rank)
+
+    def _receive(self, source: int) -> Any:
+        nap = 1e-4
+        while not self._world.Iprobe(source):
+            time.sleep(nap := min(2 * nap, _LONGEST_NAP))
+        return self._world.recv(source=source)
+
+    def _together(
+        self, work: Work[Result], task: Task | None, tables: TableCache, report: Report
+    ) -> Result | None:
+        """Ranks beyond the number of columns sit this slice out."""
+        group = self._world.Split(bool(task), self.rank)
+        result = work(task, Team(group), tables, report) if task else None
+        group.Free()
+        return result
+
+    @contextlib.contextmanager
+    def _all_or_none(self) -> Iterator[None]:
+        """The other ranks may be waiting inside a collective, so only an abort can end them."""
+        try:
+            yield
+        except BaseException as error:
+            time.sleep(min(self.rank, 10) / 2)  # if all fail alike, the first alone gets to speak
+            cause = f"{type(error).__name__}: {error}"
+            print(f"mrstat: error: rank {self.rank} failed ({cause}).", file=sys.stderr, flush=True)
+            time.sleep(0.1)  # for the launcher to pass that on
+            self._world.Abort(1)
+
+
+def _share_cores(node: Any) -> None:
+    """Each rank takes its part of the cores that it shares with others."""
+    has_affinity = hasattr(os, "sched_getaffinity")
+    cores = os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
+    rivals = sum(bool(cores & other) for other in node.allgather(cores))
+    os.environ.setdefault("MRSTAT_THREADS", str(max(1, len(cores) // rivals)))

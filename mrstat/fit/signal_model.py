@@ -1,0 +1,84 @@
+"""The signal model for a slice: a table that is good enough for its tissue and fields."""
+
+import numpy as np
+
+from mrstat.compute.arrays import Real
+from mrstat.data.messages import Estimate
+from mrstat.encoding.choice import fast_model
+from mrstat.encoding.model import Model
+from mrstat.physics.signal_table import TOLERANCE, Ranges, SignalTable
+from mrstat.physics.table_cache import TableCache
+from mrstat.physics.tissue import LIMITS, Tissue
+from mrstat.reading.fields.field_map import FieldMap
+from mrstat.reading.options import Options
+
+_FINEST_TRUNCATION = 1e-4
+_ERROR_PER_NOISE = 0.1
+# Off the Cartesian grid the cost grows with the square of the rank, so the table is cut early.
+_OFF_GRID, _OFF_GRID_FOR_B1 = 1.5e-2, 1e-3
+_UNMEASURED = 3e-3  # keeps the prior filling in what an asymmetric echo leaves out
+_NOISY = 2e-3
+_B1_STEP = 0.04  # to which a narrowed range is rounded outwards
+
+
+def with_measured_ranges(ranges: Ranges, tissue: Tissue, options: Options) -> Ranges:
+    ranges = dict(ranges)
+    if isinstance(options.b0, FieldMap):
+        ranges["b0"] = np.floor(tissue.values("b0").min()), np.ceil(tissue.values("b0").max())
+    if isinstance(options.b1, FieldMap):
+        ranges["b1"] = _around(tissue.values("b1"), 0)
+    return ranges
+
+
+class TabulatedModels:
+    """Makes a slice's fast model. Only the team's first rank builds tables."""
+
+    def __init__(
+        self, estimate: Estimate, ranges: Ranges, noise: float, fits_b1: bool, tables: TableCache
+    ) -> None:
+        """`noise` is relative to the signal."""
+        self._estimate, self._ranges, self._tables = estimate, ranges, tables
+        # Noise averages out over the voxels that share a B1 field. The table's error does not.
+        share = _ERROR_PER_NOISE / (4 if fits_b1 else 1)
+        self._tolerance, self._noisy = max(_FINEST_TRUNCATION, share * noise), noise > _NOISY
+        self.floor = 0.0
+        """Error of the model, relative to the signal, that the fit must treat as noise."""
+        if not estimate.kspace.trajectory.is_cartesian:
+            self._tolerance, self._noisy = _OFF_GRID_FOR_B1 if fits_b1 else _OFF_GRID, True
+            self.floor = self._tolerance / 2
+        elif estimate.kspace.trajectory.shape[1] < estimate.voxels.shape[1]:
+            self.floor = _UNMEASURED
+        self.table = self._table()
+
+    def first(self) -> Model:
+        estimate = self._estimate
+        return fast_model(
+            self.table,
+            estimate.kspace.trajectory,
+            estimate.voxels,
+            estimate.sensitivities,
+            self._noisy,
+        )
+
+    def following(self, model: Model, tissue: Tissue) -> Model:
+        """The model for a new B1 field: over a narrow range, if the wide table is too poor."""
+        b1 = model.voxels.team.joined(tissue.values("b1"))
+        (low, high), (lowest, highest) = self._ranges["b1"], _around(b1, 0)
+        narrowed = (low, high) != LIMITS["b1"]
+        poor = self.table.error > max(TOLERANCE, 3 * self._tolerance)
+        if (low <= lowest and highest <= high) if narrowed else not poor:
+            return model
+        self._ranges = {**self._ranges, "b1": _around(b1, _B1_STEP / 2)}
+        self.table = self._table()
+        return self.first().with_coils(model.sensitivities)
+
+    def _table(self) -> SignalTable:
+        team, sequence = self._estimate.voxels.team, self._estimate.kspace.sequence
+        table = team.from_first(None if team.rank else self._tables.get(sequence, self._ranges))
+        return table.truncated(max(self._tolerance, table.error / 3))
+
+
+def _around(b1: Real, margin: float) -> tuple[float, float]:
+    low = _B1_STEP * np.floor((b1.min() - margin) / _B1_STEP + 1e-9)
+    high = _B1_STEP * np.ceil((b1.max() + margin) / _B1_STEP - 1e-9)
+    return max(float(low), LIMITS["b1"][0]), min(float(high), LIMITS["b1"][1])

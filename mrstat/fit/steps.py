@@ -1,0 +1,149 @@
+"""A fit, from a starting estimate to tissue and density, as a list of steps.
+
+First the voxels take up the coarse misfit. Only then can the residual say something about the coil
+sensitivities and a smooth B1 field, which are updated in turns with the voxels until they settle.
+The last iterations are again the voxels' alone. A slice that is still being scanned can take the
+first steps on a preview, and goes on from there on all its readouts.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from scipy import ndimage
+
+from mrstat.compute.arrays import Complex
+from mrstat.data.voxels import Voxels
+from mrstat.encoding.model import Model
+from mrstat.fit.fat import Fat
+from mrstat.fit.transmit import Transmit
+from mrstat.physics.tissue import Tissue
+from mrstat.solver.gauss_newton import Stop
+from mrstat.solver.problem import Iterate
+from mrstat.solver.schedule import Schedule
+from mrstat.start import coils
+from mrstat.start.alignment.echo_shift import Differences
+
+_ROUNDS = 5  # of coils and B1; they settle in two or three unless the model is wrong
+_COILS_SETTLED, _FAT_SETTLED = 0.8, 0.99  # of the misfit is left by an update that ends them
+_COARSE = 5, 0.5  # iterations, and tolerance: until a step no longer halves the cost
+_SLOW = 10, 0.02  # the same for a short scan, whose B1 would take up what the voxels leave
+
+
+@dataclass(eq=False)
+class State:
+    """What the steps change."""
+
+    point: Iterate
+    schedule: Schedule
+    transmit: Transmit | None
+    follow_b1: Callable[[Model, Tissue], Model]
+    """Gives the model for a new B1 field."""
+    fat: Fat | None
+    """What has been set aside of the problem's samples."""
+    differences: Differences | None
+    """Between the groups of readouts that may differ in their phase and echo shift."""
+    coils_move: bool = field(init=False)
+    seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.coils_move = self.point.residual.shape[1] > 1
+
+    @property
+    def noise(self) -> float:
+        """As given, unless the residual disproves it."""
+        return self.schedule.noise(self.point)
+
+    def iterate(self, iterations: int, tolerance: float | None = None) -> None:
+        tolerance = self.schedule.effort.tolerance if tolerance is None else tolerance
+        self.point = self.schedule.run(self.point, iterations, tolerance)
+
+
+def _coarse(state: State, needed: bool = False) -> None:
+    if needed or state.transmit or state.coils_move or state.differences:
+        state.iterate(*_COARSE)
+    if state.transmit and state.schedule.stop != Stop.CONVERGED:
+        state.point = _with_refined_coils(state.point) if state.coils_move else state.point
+        state.iterate(*_SLOW)
+
+
+def _take_up(state: State) -> None:
+    """The coils stay those of the preview."""
+    state.point, state.coils_move = state.schedule.take_up(state.point), False
+
+
+def _agree(state: State) -> None:
+    for _ in range(2 * _ROUNDS):
+        if not (found := state.differences and state.differences.updated(state.point)):
+            break
+        state.differences, state.point = found
+        state.iterate(1, 0)
+
+
+def _fields(state: State, until_b1_rests: bool = True) -> None:
+    for _ in range(_ROUNDS if state.transmit or state.coils_move or state.fat else 0):
+        converging, point = state.schedule.falling, state.point
+        if state.fat:
+            before, (state.fat, point) = point.misfit, state.fat.updated(point)
+            converging |= point.misfit < _FAT_SETTLED * before
+        if state.coils_move:
+            before, point = point.misfit, _with_refined_coils(point)
+            state.coils_move = converging or point.misfit < _COILS_SETTLED * before
+        if state.transmit:
+            noise, inner = state.schedule.noise(point), state.schedule.effort.inner_iterations
+            state.transmit, tissue = state.transmit.stepped(point, noise, inner)
+            point = _with_tissue(point, tissue, state.follow_b1(point.problem.model, tissue))
+        state.point, moving = point, until_b1_rests and state.transmit and state.transmit.moving
+        if not (converging or state.coils_move or moving):
+            break
+        state.iterate(1)
+
+
+def _converge(state: State) -> None:
+    state.iterate(state.schedule.effort.iterations)
+
+
+Steps = tuple[Callable[[State], None], ...]
+_LATER: Steps = (_agree, _fields, _agree, _converge)
+WHOLE: Steps = (_coarse, *_LATER)
+AFTER_PREVIEW: Steps = (_take_up, *_LATER)
+PREVIEW: Steps = (
+    partial(_coarse, needed=True),
+    _agree,
+    partial(_fields, until_b1_rests=False),
+    _agree,
+    partial(State.iterate, iterations=1),
+)
+"""`WHOLE`, cut short where it would settle what the later readouts will move again."""
+
+
+def fit(steps: Steps, state: State) -> State:
+    began = time.perf_counter()
+    for step in steps:
+        step(state)
+    state.seconds = time.perf_counter() - began
+    return state
+
+
+def smoothed(density: Complex, voxels: Voxels) -> Complex:
+    """Where the starting tissue is far off, the least-squares density can have the wrong sign."""
+    image = voxels.team.total(voxels.image(density))
+    phase = np.angle(ndimage.gaussian_filter(image, 2))
+    return voxels.pick(ndimage.gaussian_filter(np.abs(image), 0.7) * np.exp(1j * phase))
+
+
+def _with_refined_coils(point: Iterate) -> Iterate:
+    model, x = point.problem.model, point.x.copy()
+    alone = model.with_coils(np.ones((len(model.voxels), 1))).without_decay().at(point.tissue)
+    fields = coils.refined(model.sensitivities, point.density, alone, point.residual, model.voxels)
+    point.problem.unknowns.split(x)[0][:, :2] *= np.linalg.norm(fields, axis=1, keepdims=True)
+    return Iterate(replace(point.problem, model=model.with_coils(coils.normalised(fields))), x)
+
+
+def _with_tissue(point: Iterate, tissue: Tissue, model: Model) -> Iterate:
+    unknowns = replace(point.problem.unknowns, start=tissue)
+    return Iterate(
+        replace(point.problem, model=model, unknowns=unknowns), unknowns.pack(point.amplitude)
+    )

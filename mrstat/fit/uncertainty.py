@@ -1,0 +1,77 @@
+"""How far noise moves each voxel's T1 and T2, with B1 and the coil sensitivities held.
+
+Fresh noise n would move the minimum by H^-1 Re(J^H n), with H the cost's true curvature. A few such
+draws are solved for. One draw says little about one voxel, so the variance is regressed on what
+decides it (signal size, T1, T2, and how firmly the prior ties the voxel to its neighbours), and
+then corrected by its local mean.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from mrstat.compute.arrays import Boolean, Real
+from mrstat.data.voxels import Voxels
+from mrstat.solver.problem import Iterate
+from mrstat.solver.steihaug import steihaug
+
+_VOXEL_DRAWS, _MOST_DRAWS = 4000, 6
+_NEIGHBOURHOOD = 6.0  # voxels
+
+
+def relative_deviations(point: Iterate, noise: float, tissue: Boolean, iterations: int) -> Real:
+    """(fitted time, voxel) standard deviations of log T1 and log T2, within `tissue` (voxel,)."""
+    model, rng = point.curvature(), np.random.default_rng(0)
+    draws = int(np.clip(np.ceil(_VOXEL_DRAWS / point.team.add(tissue.sum())), 1, _MOST_DRAWS))
+    squares = np.zeros((len(point.problem.unknowns.relaxation), tissue.size))
+    for _ in range(draws):
+        # Random signs are quicker to draw, and as good once J^H has summed thousands of them.
+        parts = rng.integers(0, 2, (*point.residual.shape, 2), bool) * np.float32(2) - 1
+        pull = point.pulled_back(parts.view(np.complex64)[..., 0])
+        step = steihaug(
+            pull,
+            model.hessian,
+            model.precondition,
+            radius=np.inf,
+            iterations=iterations,
+            tolerance=0.003,
+            dot=model.dot,
+        )
+        squares += (
+            point.problem.unknowns.split(step.vector)[0][:, 2 : 2 + len(squares)].T ** 2 / draws
+        )
+    own, joined = point.problem.model.voxels, point.team.joined
+    tissue = joined(tissue)
+    features = _features(point, tissue)
+    variances = [
+        _pooled(own.whole, joined(each), features, tissue)[own.among(own.whole)] for each in squares
+    ]
+    return np.asarray(noise * np.sqrt(np.array(variances) / 2))
+
+
+def _features(point: Iterate, tissue: Boolean) -> Real:
+    """(voxel, feature) for the whole team."""
+    columns = [np.log(np.abs(point.amplitude) + 1e-9), *point.tissue.coordinates[:2]]
+    columns = [point.team.joined(column) for column in columns]
+    if prior := point.problem.penalties.prior:
+        ties = point.team.joined(prior.smoothing(point.problem.unknowns.split(point.x)[0]).totals)
+        columns += list(np.log(ties + 0.05 * np.median(ties[tissue])).T)
+    linear = np.array(columns).T
+    low, high = np.percentile(linear[tissue], (0.5, 99.5), axis=0)
+    linear = (np.clip(linear, low, high) - (low + high) / 2) / (high - low + 0.1)
+    return np.column_stack([np.ones(len(linear)), linear, linear**2])
+
+
+def _pooled(voxels: Voxels, squares: Real, features: Real, tissue: Boolean) -> Real:
+    """A gamma regression with a logarithmic link, by Fisher scoring."""
+    known, observed = features[tissue], squares[tissue] + 1e-300
+    solver = np.linalg.solve(known.T @ known + 0.01 * np.eye(known.shape[1]), known.T)
+    level = np.log(observed.mean())
+    weights = np.zeros(known.shape[1])
+    for _ in range(12):
+        weights += solver @ np.minimum(observed / np.exp(level + known @ weights) - 1, 20)
+    predicted = np.exp(level + features @ weights)
+    sums = [
+        ndimage.gaussian_filter(voxels.image(tissue * values), _NEIGHBOURHOOD) + 0.01
+        for values in (np.minimum(squares / predicted, 20), np.ones(tissue.size))
+    ]
+    return np.asarray(predicted * voxels.pick(sums[0] / sums[1]))

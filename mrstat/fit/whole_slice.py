@@ -1,0 +1,90 @@
+"""One slice's fit, from its estimate to its maps. Every rank of a team runs this on its share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mrstat.compute.team import Team
+from mrstat.data.maps import Maps
+from mrstat.fit.attempts import Start, attempt, best_attempt
+from mrstat.fit.images import as_maps, visible_voxels
+from mrstat.fit.quality import assess, check_short_t1
+from mrstat.fit.steps import PREVIEW
+from mrstat.fit.task import Head, HeadStart, Report, Task
+from mrstat.fit.uncertainty import relative_deviations
+from mrstat.physics.table_cache import TableCache
+from mrstat.physics.tissue import SHORTEST_T1, Tissue
+from mrstat.start.identifiability import time_to_centre
+
+_POOR_TABLE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    maps: Maps
+    record: dict[str, Any]
+    warnings: list[str]
+    summary: str
+
+
+def head_start(task: Task, team: Team, tables: TableCache, report: Report) -> HeadStart:
+    found = attempt(task, team, tables, report, PREVIEW, Start())
+    state, scale = found.state, found.scale
+    point, transmit = state.point, state.transmit
+    record = {
+        "readouts": len(point.residual),
+        "iterations": len(state.schedule.history),
+        "seconds": round(state.seconds, 4),
+    }
+    return HeadStart(
+        team.joined(point.density * scale),
+        Tissue(team.joined(point.tissue.coordinates.T).T.copy()),
+        team.joined(point.problem.model.sensitivities),
+        task.question,
+        Head(transmit.coefficients if transmit else np.zeros(0), record),
+    )
+
+
+def solve(task: Task, team: Team, tables: TableCache, report: Report) -> Solved:
+    warnings: list[str] = []
+    best = best_attempt(task, team, tables, report, warnings.append)
+    state, scale, models = best.state, best.scale, best.models
+    point, noise = state.point, state.noise
+    visible, deviations = visible_voxels(point, noise), None
+    if state.fat:
+        fat = state.fat.fills(point)
+        visible &= ~fat
+        warnings.append(
+            "this sequence gives fat a signal that no tissue of the model has. That was fitted "
+            f"apart, and {team.add(fat.sum()):.0f} voxels of fat are left blank. Values beside "
+            "them can be wrong."
+        )
+    if task.uncertainty and task.per_voxel:
+        deviations = relative_deviations(point, noise, visible, task.effort.inner_iterations)
+    kspace = task.estimate.kspace
+    record = {"fit": assess(state, kspace, visible, warnings.append) | {"ranks": team.size}}
+    if "t1" in task.per_voxel and task.ranges["t1"][0] > SHORTEST_T1:
+        check_short_t1(
+            point, visible, time_to_centre(kspace.sequence, kspace.trajectory), warnings.append
+        )
+    if found := state.differences:
+        record["readout_groups"] = {
+            "phase_deg": np.round(np.degrees(found.phases - found.phases[0]), 2).tolist(),
+            "echo_shift_samples": np.round(found.shifts - found.shifts[0], 3).tolist(),
+        }
+    if task.head:
+        record["preview"] = task.head.record
+    if models:
+        record["table"] = {"rank": models.table.rank, "error": models.table.error}
+        if models.table.error > _POOR_TABLE:
+            warnings.append(
+                f"the signal table is accurate only to {models.table.error:.1%} for this "
+                "sequence, mostly in fluid. Compare with --set fit.model=exact."
+            )
+    summary = (
+        f"residual {record['fit']['relative_residual']:.2%} after {len(state.schedule.history)} "
+        f"iterations; {state.schedule.stop}."
+    )
+    maps = as_maps(kspace, point, visible, scale, deviations, task.shown)
+    return Solved(maps, record, warnings, summary)

@@ -1,1 +1,0 @@
-"""Pulseq sequence files, read and written with PyPulseq."""

@@ -1,1 +1,0 @@
-"""Siemens raw data (.dat, "twix"), read as ISMRMRD."""

@@ -1,0 +1,160 @@
+"""Every echo train that a fit can reach, in a few basis functions.
+
+    m(n; theta) = sum_k U[n, k] c_k(theta)
+
+Trains are simulated on a Chebyshev grid in the tissue coordinates theta. U holds their leading
+singular vectors, with real and imaginary parts stacked so that c is real. The polynomial for c is
+then resampled as a cubic spline, which costs 4 terms per axis to evaluate instead of about 16.
+The grid grows until the table matches direct simulation at points between its nodes. Growth is
+limited: after an abrupt change of flip angle, fluid rings for seconds at a rate that depends on B1,
+and no affordable grid follows that over the whole range. `error` then says so.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from mrstat.compute.arrays import Boolean, Complex, Real
+from mrstat.compute.parallel import blocks, threaded_each
+from mrstat.physics.echoes import BLOCK, Simulator, simulate_echoes
+from mrstat.physics.sequence import Sequence
+from mrstat.physics.spline import Spline
+from mrstat.physics.tissue import PARAMETERS, Parameter, Tissue
+
+Ranges: TypeAlias = Mapping[Parameter, tuple[float, float]]
+
+TOLERANCE = 2e-4  # RMS error over the RMS echo
+_NODES_PER_UNIT = (3.0, 2.5, 7.5)  # of log T1, log T2 and log B1
+_NODES_PER_CYCLE = 24  # of B0 phase in one TR
+_MAX_ECHOES = 1.5e8  # nodes x readouts; bounds the memory that building takes
+_MAX_GROWTH = 2.2
+_MAX_RANK = 120
+_RANK_STEP = 4  # whole vector registers in the kernels that use the table
+
+
+@dataclass(frozen=True, eq=False)
+class SignalTable:
+    basis: Complex
+    """(readout, rank) U"""
+    spline: Spline
+    """c over the four tissue coordinates."""
+    truncation: Real
+    """(rank,) relative RMS error from keeping only 1, 2, ... basis functions."""
+    error: float
+    """Relative RMS error of the whole table against direct simulation."""
+
+    @classmethod
+    def build(cls, sequence: Sequence, ranges: Ranges) -> Self:
+        """Tabulate over `ranges` (s, s, factor, Hz). A range of no width fixes its parameter."""
+        box = Tissue.of(*(ranges[name] for name in PARAMETERS)).coordinates
+        # A spoiler hides off-resonance, but for the phase at the echo.
+        b0_time = sequence.te.max() / 4 if sequence.spoiler else np.median(sequence.tr)
+        density = (*_NODES_PER_UNIT, _NODES_PER_CYCLE * b0_time)
+        width = box[:, 1] - box[:, 0]
+        counts = np.where(width > 0, np.maximum(np.ceil(width * density), 4), 1).astype(int)
+        probes = Tissue(box[:, :1] + width[:, None] * np.random.default_rng(0).random((4, 64)))
+        weights, most = _weights(probes, box)[:, None], _MAX_GROWTH * counts.prod()
+        expected = simulate_echoes(sequence, probes, dtype=np.float32)[:, 0]
+        while True:
+            basis, polynomial, truncation = _decompose(sequence, box, counts)
+            spline = Spline.from_chebyshev(polynomial, box)
+            found = spline.evaluate(probes.coordinates, ())[:, 0] @ basis.T
+            error = float(
+                np.linalg.norm(weights * (found - expected))
+                / (np.linalg.norm(weights * expected) or 1)
+            )
+            tails = _tails(polynomial)
+            counts = np.where(tails > tails.max() / 3, np.ceil(1.4 * counts), counts).astype(int)
+            can_grow = tails.any() and counts.prod() < min(most, _MAX_ECHOES / len(basis))
+            if error < max(TOLERANCE, 3 * truncation[-1]) or not can_grow:
+                return cls(basis, spline, truncation, error)
+
+    @property
+    def rank(self) -> int:
+        return int(self.basis.shape[1])
+
+    def rank_for(self, tolerance: float) -> int:
+        """The fewest basis functions that keep the relative error within `tolerance`, or all."""
+        return _rank_for(self.truncation, tolerance, step=1)
+
+    def truncated(self, tolerance: float) -> Self:
+        """The table with as few basis functions as keep the relative error within `tolerance`."""
+        return self.leading(_rank_for(self.truncation, tolerance))
+
+    def leading(self, rank: int) -> Self:
+        rank = min(rank, self.rank)
+        return replace(
+            self,
+            basis=self.basis[:, :rank],
+            spline=self.spline.leading(rank),
+            truncation=self.truncation[:rank],
+        )
+
+    def of_readouts(self, keep: Boolean) -> Self:
+        """The table for the readouts where `keep` (readout,) is true."""
+        return replace(self, basis=self.basis[keep])
+
+    def coefficients(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> Real:
+        """(voxel, row, rank) float32: c, then its derivative for each of `free`."""
+        return self.spline.evaluate(tissue.coordinates, tuple(map(PARAMETERS.index, free)))
+
+
+def _rank_for(truncation: Real, tolerance: float, step: int = _RANK_STEP) -> int:
+    needed = 1 + int(np.sum(truncation > tolerance))
+    return min(-(-needed // step) * step, truncation.size)
+
+
+def _weights(tissue: Tissue, box: Real) -> Real:
+    """(voxel,) each train's claim on basis functions. No matter has T2 above T1, and little 1 s."""
+    t2 = tissue.values("t2")
+    one_is_held = np.any(box[:2, 0] == box[:2, 1])
+    return np.where((t2 <= tissue.values("t1")) | one_is_held, np.minimum(1, 0.4 / t2), 0.03)
+
+
+def _decompose(sequence: Sequence, box: Real, counts: Real) -> tuple[Complex, Real, Real]:
+    """U, the Chebyshev coefficients of c (*counts, rank), and the truncation errors."""
+    points = [chebyshev.chebpts1(count) for count in counts]
+    axes = [low + (high - low) * (x + 1) / 2 for (low, high), x in zip(box, points, strict=True)]
+    nodes = Tissue(np.reshape(np.meshgrid(*axes, indexing="ij"), (4, -1)))
+    simulator = Simulator(sequence, nodes, (), np.float32)
+    weights = _weights(nodes, box).astype(np.float32)[:, None]
+    dtype = simulator.dtype
+    trains = np.empty((len(nodes), int(sequence.sampled.sum())), dtype)
+
+    def fill(block: slice) -> None:
+        trains[block] = simulator.echoes(block)[:, 0] * weights[block]
+
+    threaded_each(fill, blocks(len(nodes), BLOCK))
+    vectors, truncation = _leading_vectors(trains.view(np.float32))
+    rank = _rank_for(truncation, TOLERANCE / 10)
+    vectors = np.ascontiguousarray(vectors[:rank])
+    polynomial = (trains.view(np.float32) @ vectors.T / weights).reshape(*counts, rank)
+    for axis, x in enumerate(points):
+        inverse = np.linalg.inv(chebyshev.chebvander(x, x.size - 1))
+        polynomial = np.moveaxis(np.tensordot(inverse, polynomial, (1, axis)), 0, axis)
+    return vectors.view(dtype).T.astype(np.complex64), polynomial, truncation[:rank]
+
+
+def _leading_vectors(matrix: Real) -> tuple[Real, Real]:
+    """Right singular vectors (rank, column) by a randomised range finder, and their truncation."""
+    size = min(_MAX_RANK + 8, *matrix.shape)
+    sketch = np.random.default_rng(0).standard_normal((size, len(matrix)), np.float32) @ matrix
+    span = np.linalg.qr(sketch.T)[0]
+    projected = (matrix @ span).astype(float)
+    energy, rotation = np.linalg.eigh(projected.T @ projected)
+    left_out = np.concatenate([[0], np.cumsum(np.maximum(energy, 0))])[::-1]
+    truncation = np.sqrt(left_out[1:] / (left_out[0] or 1))
+    return (span @ rotation[:, ::-1]).T[:_MAX_RANK].astype(np.float32), truncation[:_MAX_RANK]
+
+
+def _tails(polynomial: Real) -> Real:
+    """(4,) size of the last two Chebyshev coefficients along each axis; 0 for a fixed axis."""
+    return np.array(
+        [
+            np.linalg.norm(np.take(polynomial, [-2, -1], axis)) if count > 1 else 0
+            for axis, count in enumerate(polynomial.shape[:4])
+        ]
+    )

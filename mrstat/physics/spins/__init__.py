@@ -1,0 +1,1 @@
+"""The kernels that play a sequence on the spins."""

@@ -1,0 +1,56 @@
+"""The Bloch recursion of a balanced train, with forward-mode derivatives.
+
+Each repetition is free evolution and then the pulse's affine map. With ' for a derivative:
+
+    M -> A M + b,        M' -> A M' + A' M + b'
+
+The frame follows the RF phase, as the receiver does.
+"""
+
+from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.parallel import inlined, kernel
+from mrstat.compute.simd import filled, load, store
+from mrstat.physics.spins.excitation import product, pulse_at
+from mrstat.physics.spins.relaxation import (
+    Triple,
+    added,
+    evolution_at,
+    evolved,
+    put_triple,
+    triple_at,
+)
+
+Train = tuple[Integer, Real, Integer, Complex]
+"""For each pulse: its piece and weights, the interval before it, and the change of frame."""
+
+
+@kernel
+def balanced_train(maps: Real, evolution: Real, train: Train, state: Real, out: Real) -> None:
+    """Add Mx and My at the end of every pulse to `out` (pulse, row, 2, lane), for all sub-slices.
+
+    `maps` and `evolution` are those of one group of voxels. `state` (row, 3, lane) is scratch.
+    """
+    piece, weights, interval, turns = train
+    zero = filled(out, 0)
+    for depth in range(len(maps)):
+        own, m = maps[depth], (zero, zero, zero + 1)
+        for row in range(len(state)):
+            put_triple(state, row, (zero, zero, zero))
+        for n in range(len(out)):
+            wait = evolution_at(evolution, interval[n], 0, turns[n])
+            pulse, before = pulse_at(own, piece[n], 0, weights, n), evolved(wait, m, 1.0)
+            for row in range(1, len(state)):
+                slope = evolution_at(evolution, interval[n], row, turns[n])
+                change = added(evolved(wait, triple_at(state, row), 0.0), evolved(slope, m, 1.0))
+                other = pulse_at(own, piece[n], row, weights, n)
+                change = added(added(product(pulse, change), product(other, before)), other[3])
+                put_triple(state, row, change)
+                add_echo(out, n, row, change)
+            m = added(product(pulse, before), pulse[3])
+            add_echo(out, n, 0, m)
+
+
+@inlined
+def add_echo(out: Real, n: int, row: int, m: Triple) -> None:
+    store(out, (n, row, 0), load(out, (n, row, 0)) + m[0])
+    store(out, (n, row, 1), load(out, (n, row, 1)) + m[1])

@@ -1,0 +1,144 @@
+"""Extended phase graphs for gradient-spoiled trains, with forward-mode derivatives.
+
+The spoiler spreads spins evenly over an angle psi. Magnetisation is held as Fourier coefficients
+in psi: F(k) of Mx + i My, and Z(k) of Mz. For k >= 0 the states are P = F(k), N = F(-k)* and Z.
+A repetition moves F(k) to F(k + 1), relaxes, and applies the pulse. The pulse's map is the same for
+every psi, so it acts on each k alone: on X = (P + N) / 2, Y = (P - N) / 2i and Z. The echo is F(0).
+
+Diffusion under a spoiler of q cycles per metre damps F(k) by exp(-u (k^2 + 2 k a + b)) and Z(k) by
+exp(-u k^2), where u = D (2 pi q)^2 t, and a and b describe when in the repetition it acts.
+"""
+
+import numpy as np
+
+from mrstat.compute.arrays import Real
+from mrstat.compute.parallel import inlined, kernel
+from mrstat.compute.simd import filled, load, store
+from mrstat.physics.sequence import Sequence, Spoiler
+from mrstat.physics.spins.bloch import Train, add_echo
+from mrstat.physics.spins.excitation import Affine, product, pulse_at
+from mrstat.physics.spins.relaxation import Evolution, Triple, added, evolution_at
+
+TINY = 1e-18  # keeps fading states from becoming subnormal numbers, which are very slow
+_LEAST_STATES = 4
+
+
+def state_count(sequence: Sequence, t2: float, tolerance: float) -> int:
+    """How many orders k keep the relative error of the echoes below `tolerance`, for T2 in s.
+
+    To reach order k and come back, magnetisation spends at least 2 k repetitions transverse.
+    """
+    tr, spoiler = float(sequence.tr.min()), sequence.spoiler or Spoiler()
+    orders = np.arange(len(sequence) // 2 + 1)
+    loss = 2 * orders * tr / t2 + 2 / 3 * spoiler.damping_rate * tr * np.maximum(orders - 1, 0) ** 3
+    return max(_LEAST_STATES, int(np.sum(loss < -np.log(tolerance))))
+
+
+def diffusion(spoiler: Spoiler, times: Real, states: int) -> Real:
+    """(interval, order, 3) what is left of P, N and Z as they arrive at each order."""
+    k = np.arange(states)[:, None]
+    came_from = np.hstack([k - 1, -k - 1])
+    moving = came_from**2 + 2 * came_from * spoiler.mean + spoiler.mean_square
+    return np.asarray(
+        np.exp(-spoiler.damping_rate * times[:, None, None] * np.hstack([moving, k**2]))
+    )
+
+
+@kernel
+def spoiled_train(
+    maps: Real, evolution: Real, train: Train, damping: Real, states: Real, out: Real
+) -> None:
+    """As `balanced_train`. `damping` is (interval, order, 3), and `states` (row, order, 6, lane).
+
+    Its six parts are P, N and Z, each real then imaginary. A shift moves no data: order k of P is
+    in slot k - n and that of N in slot k + n, both around a ring.
+    """
+    piece, weights, interval, turns = train
+    pulses, (rows, orders) = len(out), states.shape[:2]
+    for depth in range(len(maps)):
+        own = maps[depth]
+        for row, k, part in np.ndindex(rows, orders, 6):
+            store(states, (row, k, part), 1.0 if (row, k, part) == (0, 0, 4) else 0.0)
+        for n in range(pulses):
+            first_p, first_n = -n % orders, n % orders
+            # F(-1) arrives at order 0 and fills both its places; the highest order leaves.
+            for row in range(rows):
+                store(states, (row, first_p, 0), load(states, (row, first_n, 2)))
+                store(states, (row, first_p, 1), 0 - load(states, (row, first_n, 3)))
+                store(states, (row, (n - 1) % orders, 2), 0.0)
+                store(states, (row, (n - 1) % orders, 3), 0.0)
+            pulse = pulse_at(own, piece[n], 0, weights, n)
+            wait = evolution_at(evolution, interval[n], 0, turns[n])
+            step = composed(pulse, wait, 1.0)
+            # Higher orders are still empty, or can no longer return in time.
+            active, at = min(orders, n + 1, pulses - n), interval[n]
+            for row in range(rows - 1, -1, -1):  # derivatives need the values from before
+                slope = step
+                if row:
+                    left = composed(pulse_at(own, piece[n], row, weights, n), wait, 1.0)
+                    right = composed(pulse, evolution_at(evolution, at, row, turns[n]), 0.0)
+                    slope = summed(left, right)
+                p, m = first_p, first_n
+                for k in range(active):
+                    keep = (damping[at, k, 0], damping[at, k, 1], damping[at, k, 2])
+                    real, imaginary = _cartesian(states, row, (p, m, k), keep)
+                    real, imaginary = product(step, real), product(step, imaginary)
+                    if row:
+                        values = _cartesian(states, 0, (p, m, k), keep)
+                        real = added(real, product(slope, values[0]))
+                        imaginary = added(imaginary, product(slope, values[1]))
+                    if k == 0:
+                        real = added(real, slope[3])
+                        add_echo(out, n, row, real)
+                    _put(states, row, (p, m, k), real, imaginary)
+                    p, m = p + 1 if p + 1 < orders else 0, m + 1 if m + 1 < orders else 0
+
+
+@inlined
+def composed(pulse: Affine, wait: Evolution, offset: float) -> Affine:
+    """`wait` and then `pulse`, with `offset` times the pulse's own b."""
+    zero = wait[0] * 0
+    recovered = product(pulse, (zero, zero, wait[3]))
+    return (
+        product(pulse, (wait[0], wait[1], zero)),
+        product(pulse, (zero - wait[1], wait[0], zero)),
+        product(pulse, (zero, zero, wait[2])),
+        added(recovered, (pulse[3][0] * offset, pulse[3][1] * offset, pulse[3][2] * offset)),
+    )
+
+
+@inlined
+def summed(a: Affine, b: Affine) -> Affine:
+    return added(a[0], b[0]), added(a[1], b[1]), added(a[2], b[2]), added(a[3], b[3])
+
+
+@inlined
+def _cartesian(
+    states: Real, row: int, slots: tuple[int, int, int], keep: tuple[float, float, float]
+) -> tuple[Triple, Triple]:
+    """The real and the imaginary parts of (X, Y, Z), after diffusion."""
+    (p, m, k), tiny = slots, filled(states, TINY)
+    half_p, half_n = filled(states, keep[0]) * 0.5, filled(states, keep[1]) * 0.5
+    p_re, p_im = (
+        half_p * load(states, (row, p, 0)) + tiny,
+        half_p * load(states, (row, p, 1)) + tiny,
+    )
+    n_re, n_im = half_n * load(states, (row, m, 2)), half_n * load(states, (row, m, 3))
+    z_re, z_im = (
+        keep[2] * load(states, (row, k, 4)) + tiny,
+        keep[2] * load(states, (row, k, 5)) + tiny,
+    )
+    return (p_re + n_re, p_im - n_im, z_re), (p_im + n_im, n_re - p_re, z_im)
+
+
+@inlined
+def _put(
+    states: Real, row: int, slots: tuple[int, int, int], real: Triple, imaginary: Triple
+) -> None:
+    p, m, k = slots
+    store(states, (row, p, 0), real[0] - imaginary[1])
+    store(states, (row, p, 1), imaginary[0] + real[1])
+    store(states, (row, m, 2), real[0] + imaginary[1])
+    store(states, (row, m, 3), imaginary[0] - real[1])
+    store(states, (row, k, 4), real[2])
+    store(states, (row, k, 5), imaginary[2])

@@ -1,0 +1,117 @@
+"""The kernels that can play a scan, behind one call.
+
+Regular trains have kernels of their own, which are faster. The general one is their test.
+"""
+
+import threading
+import weakref
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mrstat.compute import simd
+from mrstat.compute.arrays import Real
+from mrstat.physics.sequence import Sequence
+from mrstat.physics.spins import graph_kernels
+from mrstat.physics.spins.bloch import balanced_train
+from mrstat.physics.spins.epg import diffusion, spoiled_train, state_count
+from mrstat.physics.spins.excitation import sub_slices
+from mrstat.physics.spins.graph import Graph, seen_weights
+from mrstat.physics.spins.steps import Steps
+from mrstat.physics.timeline import Timeline
+from mrstat.physics.tissue import Tissue
+
+_TOLERANCE = 5e-3  # on one pathway. Those that are cut carry so little that echoes keep 1e-4.
+_T2_STEP, _LEAST_T2 = 1.6, 0.02  # tissues within that ratio share a graph; s
+_MIRRORED = 3e-4  # of the echoes
+
+# Graphs are shared by all simulations of a scan, and end with it.
+_FOUND = weakref.WeakKeyDictionary[Timeline, dict[object, Any]]()
+
+
+class RegularPlayer:
+    def __init__(self, sequence: Sequence, steps: Steps, precision: DTypeLike, states: int) -> None:
+        self._sequence, self._steps, self._states = sequence, steps, states
+        self._train, self._precision = steps.train(precision), precision
+
+    def is_mirrored(self) -> bool:
+        """Whether depth -z gives the conjugate echo of +z on resonance: all RF is on one axis."""
+        on_axis = np.abs(self._train[3].imag[1:]).max(initial=0) < 1e-9
+        return bool(on_axis and np.isrealobj(self._sequence.pulse.envelope))
+
+    def play(self, maps: Real, evolution: Real, _depths: Real, t2: float, out: Real) -> None:
+        """Add Mx and My to `out` (step, row, 2, lane), for a group whose longest T2 is `t2`."""
+        sequence, rows, precision = self._sequence, out.shape[1], self._precision
+        if sequence.spoiler:
+            count = self._states or state_count(sequence, t2, _TOLERANCE)
+            times = self._steps.distinct_intervals[0][:, 0]
+            damping = diffusion(sequence.spoiler, times, count).astype(precision)
+            states = simd.zeros((rows, count, 6), precision)
+            spoiled_train(maps, evolution, self._train, damping, states, out)
+        else:
+            balanced_train(maps, evolution, self._train, simd.zeros((rows, 3), precision), out)
+
+
+class TimelinePlayer:
+    """As `RegularPlayer`."""
+
+    def __init__(
+        self, timeline: Timeline, steps: Steps, precision: DTypeLike, diffusivity: float
+    ) -> None:
+        self._timeline, self._steps, self._precision = timeline, steps, precision
+        self._train, self._diffusivity = steps.train(precision), diffusivity
+        self._key = hash(b"".join(a.tobytes() for a in (steps.flip, steps.phase, steps.intervals)))
+
+    def is_mirrored(self) -> bool:
+        """By trial, since a pulse off the axis does no harm if what it tips is crushed."""
+
+        def trial() -> bool:
+            steps, lanes = replace(self._steps, largest_b1=1.3), simd.lanes(np.float32)
+            player = TimelinePlayer(self._timeline, steps, np.float32, 0)
+            tissue = Tissue.of(1.0, 0.2, np.linspace(0.7, 1.3, lanes))
+            upper = np.unique(np.abs(sub_slices(steps.time_bandwidth)[0]))
+            halves = simd.zeros((2, len(steps), 1, 2), np.float32)
+            for depths, half in zip((upper, -upper), halves, strict=True):
+                maps = steps.maps(depths, tissue, (), np.float32)[0]
+                player.play(maps, steps.evolution(tissue, (), np.float32)[0], depths, 0.2, half)
+            halves[1, :, :, 0] *= -1
+            return bool(
+                np.linalg.norm(np.diff(halves, axis=0)) < _MIRRORED * np.linalg.norm(halves)
+            )
+
+        return bool(self._remembered("mirrored", trial))
+
+    def play(self, maps: Real, evolution: Real, depths: Real, t2: float, out: Real) -> None:
+        level = int(np.ceil(np.log(max(t2 / _LEAST_T2, 1)) / np.log(_T2_STEP)))
+        links, width, seen, kz, damping = self._remembered(
+            (level, self._diffusivity), lambda: self._graph(_LEAST_T2 * _T2_STEP**level)
+        )
+        weights = seen_weights(depths, kz, self._timeline) if kz.any() else 1
+        weights = np.full((depths.size, kz.size), weights, self._train[3].dtype)
+        graph = links, damping.astype(self._precision), seen, weights
+        states = simd.zeros((2, out.shape[1], 3 * width + 3, 2), self._precision)
+        graph_kernels.play(maps, evolution, self._train, graph, states, out)
+
+    def _graph(self, t2: float) -> tuple[object, ...]:
+        graph = Graph.pruned(self._steps, self._timeline, t2)
+        damping = graph.damping(self._steps.intervals[:, 0], self._diffusivity)
+        return graph.links, graph.width, *graph.seen()[:2], damping
+
+    def _remembered(self, what: object, make: Callable[[], Any]) -> Any:
+        known = _FOUND.setdefault(self._timeline, {})
+        with known.setdefault((self._key, what, "lock"), threading.Lock()):
+            if (self._key, what) not in known:
+                known[self._key, what] = make()
+        return known[self._key, what]
+
+
+def player_for(
+    sequence: Sequence, steps: Steps, precision: DTypeLike, states: int
+) -> RegularPlayer | TimelinePlayer:
+    if not sequence.timeline:
+        return RegularPlayer(sequence, steps, precision, states)
+    diffusivity = sequence.spoiler.diffusivity if sequence.spoiler else 0
+    return TimelinePlayer(sequence.timeline, steps, precision, diffusivity)

@@ -1,0 +1,108 @@
+"""A scan as the kernels take it: steps of free evolution, each ending in a pulse."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mrstat.compute import simd
+from mrstat.compute.arrays import Integer, Real
+from mrstat.physics.pulse import Pulse
+from mrstat.physics.sequence import Sequence
+from mrstat.physics.spins.bloch import Train
+from mrstat.physics.spins.excitation import NODES, AngleNodes, pulse_maps
+from mrstat.physics.spins.relaxation import free_evolution
+from mrstat.physics.tissue import Parameter, Tissue
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    shapes: tuple[Pulse, ...]
+    shape: Integer
+    """(step,)"""
+    flip: Real
+    """(step,) rad, as is `phase`."""
+    phase: Real
+    intervals: Real
+    """(step, 4) the free evolution before each pulse, as `free_evolution` takes it."""
+    of_pulse: Integer
+    """(pulse,) the step of each pulse of the train."""
+    largest_b1: float
+
+    @classmethod
+    def of(cls, sequence: Sequence, largest_b1: float) -> Self:
+        """Preparations are steps of their own on a timeline, and else lie within the intervals."""
+        timeline = sequence.timeline
+        real = sequence.preparations if timeline else ()
+        before = np.array([event.before_pulse for event in real], int)
+        centres = np.cumsum(sequence.tr) - sequence.tr
+        centres = np.insert(centres, before, centres[before] - [event.lead for event in real])
+        flip = np.insert(sequence.flip, before, [event.flip for event in real])
+        phase = np.insert(sequence.phase, before, [event.phase for event in real])
+        shapes = timeline.shapes if timeline else (sequence.pulse,)
+        shape = timeline.shape if timeline else np.zeros(len(sequence), int)
+        first, last = np.array([pulse.times[[0, -1]] for pulse in shapes])[shape].T
+        intervals = np.tile([0.0, 0.0, 1.0, 1.0], (flip.size, 1))
+        # Rounded, so that equal intervals are found to be equal.
+        intervals[1:, 0] = np.round(np.diff(centres), 11) + first[1:] - last[:-1]
+        for event in () if timeline else sequence.preparations:
+            lead = event.lead + first[0]
+            time = intervals[event.before_pulse, 0] if event.before_pulse else lead
+            intervals[event.before_pulse] = time, lead, event.factor, 0.0
+        of_pulse = sequence.events if timeline else np.arange(len(sequence))
+        return cls(shapes, shape, flip, phase, intervals, of_pulse, largest_b1)
+
+    def __len__(self) -> int:
+        return self.flip.size
+
+    @property
+    def time_bandwidth(self) -> float:
+        """The largest, which decides how finely the slice is divided."""
+        return max(pulse.time_bandwidth for pulse in self.shapes)
+
+    @cached_property
+    def _nodes(self) -> dict[int, AngleNodes]:
+        return {
+            shape: AngleNodes.covering(self.flip[self.shape == shape], self.largest_b1)
+            for shape in np.unique(self.shape).tolist()
+        }
+
+    @cached_property
+    def distinct_intervals(self) -> tuple[Real, Integer]:
+        """(interval, 4), and which of them each step has."""
+        intervals, index = np.unique(self.intervals, axis=0, return_inverse=True)
+        return intervals, index.ravel()
+
+    @property
+    def pieces(self) -> int:
+        return sum(len(nodes.angles) for nodes in self._nodes.values())
+
+    def train(self, precision: DTypeLike) -> Train:
+        piece, weights = np.empty(len(self), np.int64), np.empty((len(self), 2, NODES), precision)
+        first = 0
+        for shape, nodes in self._nodes.items():
+            own = self.shape == shape
+            piece[own], weights[own] = first + nodes.piece, nodes.weights
+            first += len(nodes.angles)
+        turns = np.exp(-1j * np.diff(self.phase, prepend=0))
+        turns = turns.astype(np.result_type(precision, np.complex64))
+        return piece, weights, self.distinct_intervals[1], turns
+
+    def maps(
+        self, depths: Real, tissue: Tissue, free: tuple[Parameter, ...], precision: DTypeLike
+    ) -> Real:
+        """As `pulse_maps`, with the pieces of all shapes in a row."""
+        parts = [
+            pulse_maps(self.shapes[shape], nodes, depths, tissue, free, precision)
+            for shape, nodes in self._nodes.items()
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        maps = simd.empty((*parts[0].shape[:2], self.pieces, *parts[0].shape[3:-1]), precision)
+        return np.concatenate(parts, axis=2, out=maps)
+
+    def evolution(self, tissue: Tissue, free: tuple[Parameter, ...], precision: DTypeLike) -> Real:
+        """(group, interval, row, 4, lane)"""
+        return simd.grouped(free_evolution(tissue, free, self.distinct_intervals[0]), precision)

@@ -1,0 +1,1 @@
+"""Raw data, sequences and field maps. Other units than seconds, metres and radians end here."""

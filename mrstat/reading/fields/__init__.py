@@ -1,0 +1,1 @@
+"""Measured maps of B1 and B0."""

@@ -1,0 +1,108 @@
+"""The train that a header gives, or a typed table in its place."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+import numpy as np
+
+from mrstat.compute.arrays import Real
+from mrstat.data.header import Header
+from mrstat.data.train import Train
+from mrstat.errors import InputError, Warn
+from mrstat.physics.pulse import Pulse
+from mrstat.physics.sequence import MAX_PULSES, Sequence
+from mrstat.reading.typed_table import Table
+
+_BALANCED, _SPOILED = ("truefisp", "bssfp", "balanced"), ("fisp", "spoiled")
+
+
+def read_train(
+    header: Header, lines: int, warn: Warn, table: Mapping[str, Real] | None = None
+) -> Train:
+    """`lines` is the matrix size along phase. What `table` gives (rad, s) wins."""
+    given = dict(table or {})
+    if "flip" not in given:
+        given["flip"] = np.radians(_required(header, "flipAngle_deg"))
+    last = header.number("encoding/encodingLimits/repetition/maximum")
+    sweeps = int(last) + 1 if last else 0
+    doubtful, rest = isinstance(table, Table) and table.may_have_heading, given["flip"].size - 1
+    if doubtful and (rest % lines == 0 or rest == sweeps):
+        warn("The train table has one row too many. Its first, 0, is taken as a heading.")
+        given["flip"], doubtful = given["flip"][1:], False
+    flips = given["flip"]
+    for name in ("tr", "te"):
+        if name not in given:
+            given[name] = _times(header, name.upper(), flips.size, lines, warn)
+    coarse = flips if flips.size < lines or flips.size == sweeps else None
+    if coarse is not None:
+        count = max(values.size for values in given.values())
+        if count <= flips.size:
+            count = min(lines * (flips.size if flips.size > 1 else sweeps or 1), MAX_PULSES)
+        for name, values in given.items():
+            if values.size == flips.size:
+                if name != "flip" and np.ptp(values):
+                    raise InputError(
+                        f"The train has {flips.size} flip angles for {lines} lines, so each is "
+                        f"taken for a whole k-space, and its {name} may not vary. Give one "
+                        "row for each pulse."
+                    )
+                given[name] = values[np.arange(count) * flips.size // count]
+    ti = header.number("sequenceParameters/TI")
+    efficiency = header.user_number("inversion_efficiency")
+    sequence = Sequence.of(
+        given["flip"],
+        tr=given["tr"],
+        te=given["te"],
+        phase=given.get("phase"),
+        ti=ti / 1e3 if ti else None,
+        inversion_efficiency=1.0 if efficiency is None else efficiency,
+        pulse=_pulse(header, warn),
+        spoiled=_is_spoiled(header, warn),
+    )
+    return Train(sequence, coarse, sweeps, doubtful)
+
+
+def _required(header: Header, name: str) -> list[float]:
+    values = header.numbers(f"sequenceParameters/{name}")
+    if not values:
+        raise InputError(
+            f"The header has no sequenceParameters/{name}. Add it, or give --sequence."
+        )
+    return values
+
+
+def _times(header: Header, name: str, flips: int, lines: int, warn: Warn) -> Real:
+    """s. Converters also list the unused values of a protocol."""
+    values = np.array(_required(header, name)) / 1e3
+    if 1 < values.size < min(lines, 16) and (values.size != flips or not values[1:].all()):
+        warn(f"The header lists {values.size} values of {name}. The first is assumed.")
+        return np.asarray(values[:1])
+    return np.asarray(values)
+
+
+def _is_spoiled(header: Header, warn: Warn) -> bool:
+    kind = header.text("sequenceParameters/sequence_type")
+    if not kind:
+        warn("The header has no sequence_type. A balanced sequence is assumed.")
+    elif kind.lower() not in _BALANCED + _SPOILED:
+        raise InputError(
+            f"The sequence_type {kind[:40]!r} is not supported. Use TrueFISP or FISP, or give the "
+            "Pulseq file with --sequence."
+        )
+    return kind.lower() in _SPOILED
+
+
+def _pulse(header: Header, warn: Warn) -> Pulse:
+    duration = header.user_number("rf_duration_ms")
+    if not duration:
+        warn(
+            "The header has no rf_duration_ms. Pulses are taken as instant, with no slice "
+            "profile, which biases T2 if they were slice-selective."
+        )
+        return Pulse()
+    shapes: dict[str, Literal["gaussian", "sinc"]] = {"gaussian": "gaussian", "sinc": "sinc"}
+    shape = header.user_text("rf_shape").lower() or "gaussian"
+    if shape not in shapes:
+        raise InputError(f"The header's rf_shape is {shape[:40]!r}. Use gaussian or sinc.")
+    product = header.user_number("rf_time_bandwidth")
+    return Pulse.shaped(duration / 1e3, 2.0 if product is None else product, shapes[shape])

@@ -1,0 +1,1 @@
+"""ISMRMRD files and the MRD wire."""

@@ -1,0 +1,1 @@
+"""Pulseq files, as the plan of a scan."""

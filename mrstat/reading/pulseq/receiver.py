@@ -1,0 +1,56 @@
+"""What the receiver's phase and frequency do: follow the RF phase, and move the field of view.
+
+A receiver phase of 2 pi k(t).r puts the point r in the middle of the image. That part of it is left
+in the samples and moves the maps. All the rest is taken out again, whatever it was meant for.
+"""
+
+import numpy as np
+
+from mrstat.compute.arrays import Integer, Real
+from mrstat.reading.pulseq.events import Window
+
+_FOLLOWS = 0.02  # rad by which the receiver may miss the phase of a shift
+_SEARCH = 8  # trial shifts for each line
+
+
+def receiver_phases(window: Window, samples: Integer) -> Real:
+    """(sample,) rad, in the file's sign."""
+    phases = window.phase + 2 * np.pi * window.frequency * (samples + 0.5) * window.dwell
+    if window.modulation is not None:
+        phases += np.unwrap(window.modulation)[samples]
+    return np.asarray(phases)
+
+
+def centre_shift(phases: Real, k: Real, echo_phases: Real, height: float) -> Real:
+    """(2,) m along read and phase to the middle of the image.
+
+    `phases` (readout, point) are the receiver's at `k` (readout, point, 2) in cycles per metre.
+    `echo_phases` (readout,) are those that the pulses give, in the file's sign, or NaN if unknown.
+    `height` is the field of view along phase for Cartesian lines, and else 0.
+    """
+    changes, steps = (phases - phases[:, :1]).ravel(), (k - k[:, :1]).reshape(-1, 2)
+    steps = steps * [1, not height]
+    shift = np.linalg.lstsq(2 * np.pi * steps, changes)[0]
+    if np.abs(2 * np.pi * steps @ shift - changes).max() > _FOLLOWS:
+        shift[:] = 0
+    known = np.isfinite(echo_phases)
+    if height and known.any():
+        left = phases[:, 0] - 2 * np.pi * k[:, 0, 0] * shift[0] - echo_phases
+        shift[1] = _along_phase(np.exp(1j * left[known]), k[known, 0, 1] * height) * height
+    return np.where(np.abs(shift) > 1e-6, shift, 0)
+
+
+def _along_phase(turns: Real, ky: Real) -> float:
+    """The share of the field of view that explains `turns` (readout,) at `ky` in steps, or 0.
+
+    Half of it is no shift but a receiver that does not follow an alternating RF phase.
+    """
+    lines = np.round(ky - ky.min()).astype(int)
+    size = _SEARCH * (lines.max() + 1)
+    sums = np.bincount(lines, turns.real) + 1j * np.bincount(lines, turns.imag)
+    share = float(np.fft.fftfreq(size)[np.abs(np.fft.fft(sums, size)).argmax()])
+    left = turns * np.exp(-2j * np.pi * ky * share)
+    angles = np.angle(left * left.sum().conj())
+    slope, middle = np.polyfit(2 * np.pi * ky, angles, 1) if np.ptp(lines) else (0, 0)
+    follows = np.abs(angles - middle - 2 * np.pi * ky * slope).max() < _FOLLOWS
+    return share + float(slope) if follows and abs(abs(share + slope) - 0.5) > 1e-4 else 0.0

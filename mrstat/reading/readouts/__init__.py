@@ -1,0 +1,1 @@
+"""Acquisitions into readouts, and those into slices."""

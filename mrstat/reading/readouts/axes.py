@@ -1,0 +1,40 @@
+"""Along which of the raw data's directions a Pulseq interpreter plays the file's x, y and z."""
+
+import re
+
+import numpy as np
+
+from mrstat.compute.arrays import Real
+from mrstat.data.header import Header
+from mrstat.errors import InputError
+
+_NAMES = ("read", "phase", "slice")
+# Siemens' interpreter calls these settings "XYZ in TRA", its default, and "old/compat".
+_KNOWN = {
+    "plain": "read,phase,slice",
+    "siemens": "-read,-phase,-slice",
+    "siemens-old": "read,-phase,-slice",
+}
+
+
+def usual_axes(header: Header) -> str:
+    vendor = header.text("acquisitionSystemInformation/systemVendor")
+    return "siemens" if "siemens" in vendor.lower() else "plain"
+
+
+def axes_matrix(axes: str) -> Real:
+    """(3, 3) x, y and z as rows, along read, phase and slice."""
+    words = re.split(r"[\s,]+", _KNOWN.get(axes.strip().lower(), axes).strip().lower())
+    names = [word[word.startswith(("+", "-")) :] for word in words]
+    if sorted(names) != sorted(_NAMES):
+        raise InputError(
+            f"axes must be auto, {', '.join(_KNOWN)}, or the directions of x, y and z, such as "
+            "read,-phase,-slice."
+        )
+    signs = [[-1 if word.startswith("-") else 1] for word in words]
+    return np.asarray(np.eye(3)[[_NAMES.index(name) for name in names]] * signs)
+
+
+def in_words(matrix: Real) -> str:
+    parts = (("-" if row.min() < 0 else "+") + _NAMES[np.abs(row).argmax()] for row in matrix)
+    return ", ".join(f"{axis} = {part}" for axis, part in zip("xyz", parts, strict=True))

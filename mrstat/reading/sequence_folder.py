@@ -1,0 +1,45 @@
+"""Picks a scan's sequence file from a folder."""
+
+import re
+from pathlib import Path
+
+from mrstat.data import limits
+from mrstat.data.header import Header
+from mrstat.errors import InputError
+from mrstat.reading.text import read_text
+
+_SUFFIXES = (".seq", ".csv", ".tsv", ".txt")
+
+
+def matching_sequence(folder: Path, header: Header, scan_name: str = "") -> Path | None:
+    """By the Pulseq signature anywhere in the header, the protocol's name, or the scan's own.
+
+    Names are compared with each file's name and Name definition, and never made into a path.
+    """
+    protocol = header.text("measurementInformation/protocolName").casefold()
+    signed, named, alike = [], [], []
+    for path in sorted(folder.iterdir()):
+        if path.suffix.lower() not in _SUFFIXES or path.name.startswith(".") or not path.is_file():
+            continue
+        try:
+            text = read_text(path, limits.SEQUENCE_BYTES)
+        except InputError:
+            text = ""
+        signature = re.search(r"^Hash +([0-9a-f]{32,})", text, re.MULTILINE)
+        if signature and signature[1].encode() in header.xml.lower():
+            signed.append(path)
+        names = [path.stem, path.name, *re.findall(r"^Name +(.*\S)", text, re.MULTILINE)]
+        if protocol in (name.casefold() for name in names):
+            named.append(path)
+        if path.stem.casefold() == scan_name.casefold():
+            alike.append(path)
+    # Scans with different sequences often share one protocol, so the scan's own name decides then.
+    found = signed[:1] or [path for path in named if path in alike] or named or alike
+    if len(pulseq := [path for path in found if path.suffix.lower() == ".seq"]) == 1 and not named:
+        found = pulseq  # beside it may lie notes of the same name
+    if len(found) > 1:
+        raise InputError(
+            f"The scan's or its protocol's name fits {' and '.join(path.name for path in found)}. "
+            "Remove all but one from the folder of sequences."
+        )
+    return next(iter(found), None)

@@ -1,0 +1,1 @@
+"""Siemens' own raw-data files."""

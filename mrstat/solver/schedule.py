@@ -1,0 +1,112 @@
+"""Spends a fit's iterations, and sets the prior before each.
+
+The prior starts as strong as if the whole residual were noise, which keeps the first long steps out
+of local minima, and relaxes to the measured noise as the residual falls.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from mrstat.solver.gauss_newton import Iteration, Stop, minimise
+from mrstat.solver.lbfgs import minimise_lbfgs
+from mrstat.solver.prior import Prior
+from mrstat.solver.problem import Iterate, Penalties, typical_magnitude
+
+_RELAXATION = 0.3  # of the prior, per iteration: about as fast as the early residual falls
+_OFF_GRID_TOLERANCE = 20  # times as loose: there each iteration costs ten times as much
+_SAME_MAPS = 2e-3  # mean change of log T1 or log T2, which is below any map's noise
+
+
+@dataclass(frozen=True)
+class Effort:
+    iterations: int
+    inner_iterations: int
+    tolerance: float
+    solver: Literal["gauss-newton", "lbfgs"] = "gauss-newton"
+
+
+def _same_maps(before: Iterate, after: Iterate) -> bool:
+    """At high SNR the prior goes on lowering the cost long after the maps have stopped changing."""
+    change = np.abs(after.tissue.coordinates[:2] - before.tissue.coordinates[:2]).max(axis=0)
+    weights = np.abs(after.amplitude) ** 2
+    return after.team.add(weights @ change) < _SAME_MAPS * after.team.add(weights.sum())
+
+
+class Schedule:
+    def __init__(
+        self,
+        noise: float,
+        floor: float,
+        prior: float,
+        effort: Effort,
+        report: Callable[[int, Iterate], None],
+    ) -> None:
+        """`noise` is that of one sample, and `floor` the model's error, below which the prior does
+        not relax. `prior` is its strength. `report` follows every iteration, counted from 1.
+        """
+        self._noise, self._strength, self.effort, self.report = noise, prior, effort, report
+        self._level, self._floor, self.done = np.inf, floor, 0
+        self.history: list[Iteration] = []
+        self.stop = Stop.ITERATIONS
+        self.falling = True
+        """Whether the last iteration halved the misfit."""
+        self._misfit = np.inf
+
+    def run(self, start: Iterate, iterations: int, tolerance: float) -> Iterate:
+        iterations = min(iterations, self.effort.iterations - self.done)
+        if not start.problem.model.trajectory.is_cartesian:
+            tolerance = min(_OFF_GRID_TOLERANCE * tolerance, max(tolerance, 0.02))
+        if self.effort.solver == "lbfgs" and iterations:
+            # It cannot follow a changing cost, so the prior starts at its final strength.
+            self._level = 0
+            start = self._revised(start)
+            solution = minimise_lbfgs(
+                start, iterations=iterations, tolerance=tolerance / 10, report=self._reported
+            )
+        else:
+            solution = minimise(
+                start,
+                iterations=iterations,
+                inner_iterations=self.effort.inner_iterations,
+                tolerance=tolerance,
+                inner_tolerance=0.1 if start.problem.preconditioned else 0.01,
+                revise=self._revised,
+                report=self._reported,
+                alike=_same_maps,
+            )
+        self.history += solution.history
+        self.stop = solution.stop
+        return solution.point
+
+    def take_up(self, start: Iterate) -> Iterate:
+        """One iteration from a point that is already close."""
+        self._misfit = start.misfit
+        return self.run(start, 1, self.effort.tolerance)
+
+    def _reported(self, point: Iterate) -> None:
+        self.done += 1
+        self.falling, self._misfit = point.misfit < self._misfit / 2, point.misfit
+        self.report(self.done, point)
+
+    def noise(self, point: Iterate) -> float:
+        """A fit absorbs some noise, but not much: a residual far below the noise disproves it."""
+        return min(self._noise, point.misfit / 0.7)
+
+    def _revised(self, point: Iterate) -> Iterate:
+        self._level = max(
+            self.noise(point), self._floor, _RELAXATION * min(point.misfit, self._level)
+        )
+        voxels, per_voxel = point.problem.model.voxels, point.problem.unknowns.per_voxel
+        if not (self._strength and per_voxel):
+            return point
+        amplitude, precision = (
+            typical_magnitude(point.amplitude, point.team),
+            point.residual.shape[2] ** 0.5,
+        )
+        level = self._level * self._strength
+        return point.under(
+            Penalties(Prior.for_noise(voxels, per_voxel, amplitude, precision, level))
+        )

@@ -1,0 +1,87 @@
+"""Coil sensitivities from the scan itself.
+
+Each is a smooth field, scaled so that the coils' squares sum to 1 at every voxel. The proton
+density therefore keeps the root sum of squares of the receive fields.
+
+A first estimate comes from low-resolution coil images. Once the tissue is roughly known, the
+samples of each coil are linear in its field, and `refined` solves for the field by least squares.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy import ndimage
+
+from mrstat.compute.arrays import Complex, Real
+from mrstat.data.voxels import Voxels
+from mrstat.encoding.model import Atoms
+from mrstat.solver.smooth import SmoothField
+
+_ORDER, _MARGIN = 14, 0.15
+_ROUGHNESS = 1e-7  # penalty on curvature, relative to the weight of the data
+_STEPS = 3
+
+
+def from_images(images: Complex, voxels: Voxels) -> Complex:
+    """(voxel, coil) from low-resolution `images` (phase, read, coil)."""
+    images = images / np.abs(images).max()
+    coils = voxels.pick(images)
+    reference = _aligned_phase(images, voxels)
+    combined = np.linalg.norm(coils, axis=1) * reference
+    fit = _Regression.weighted(voxels, np.abs(combined) ** 2)
+    return normalised(np.stack([fit(combined.conj() * coil) for coil in coils.T], axis=1))
+
+
+def _aligned_phase(images: Complex, voxels: Voxels) -> Complex:
+    """(voxel,) the object's own phase where it changes faster than a smooth field can follow."""
+    local = ndimage.gaussian_filter(images, (2, 2, 0))
+    return np.asarray(np.exp(1j * np.angle(np.vecdot(voxels.pick(local), voxels.pick(images)))))
+
+
+def refined(
+    sensitivities: Complex, density: Complex, atoms: Atoms, residual: Complex, voxels: Voxels
+) -> Complex:
+    """(voxel, coil) not yet normalised. `atoms` are those of one uniform coil.
+
+    `residual` (readout, coil, sample) is the model minus the data. A few steps of conjugate
+    gradients suffice, preconditioned as if every voxel's signal were independent.
+    """
+    precondition = _Regression.weighted(voxels, np.abs(density) ** 2 * atoms.overlaps()[:, 0])
+    result = sensitivities.astype(complex)
+    for coil, field in enumerate(result.T):
+        gradient = density.conj() * atoms.adjoint(residual[:, coil : coil + 1])[:, 0]
+        direction, previous = np.zeros_like(field), np.inf
+        for _ in range(_STEPS):
+            smoothed = precondition(gradient)
+            if not (size := voxels.team.add(np.vdot(gradient, smoothed).real)) > 0:
+                break
+            direction = size / previous * direction - smoothed
+            product = density.conj() * atoms.normal((density * direction)[:, None])[:, 0]
+            distance = size / voxels.team.add(np.vdot(direction, product).real)
+            field += distance * direction
+            gradient, previous = gradient + distance * product, size
+    return result
+
+
+def normalised(sensitivities: Complex) -> Complex:
+    size = np.linalg.norm(sensitivities, axis=1, keepdims=True)
+    return np.asarray(sensitivities / np.maximum(size, 1e-30))
+
+
+@dataclass(frozen=True, eq=False)
+class _Regression:
+    """The smooth field that fits values best, given them times their weights."""
+
+    field: SmoothField
+    factor: tuple[Real, bool]
+
+    @classmethod
+    def weighted(cls, voxels: Voxels, weights: Real) -> "_Regression":
+        extent = min(np.ptp(voxels.whole.row), np.ptp(voxels.whole.column)) + 1
+        field = SmoothField.over(voxels, int(np.clip(extent // 3, 1, _ORDER)), _MARGIN)
+        penalty = _ROUGHNESS * voxels.team.add(weights.sum()) * (field.frequencies**4 + 1e-3)
+        return cls(field, scipy.linalg.cho_factor(field.gram(weights) + np.diag(penalty)))
+
+    def __call__(self, weighted: Complex) -> Complex:
+        return self.field.values(scipy.linalg.cho_solve(self.factor, self.field.adjoint(weighted)))

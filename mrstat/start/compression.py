@@ -1,0 +1,118 @@
+"""Principal-component coil compression, for the whole slice or for each readout position.
+
+A column of the image sees only the few coils near it, so mixing per column needs about a third as
+many virtual coils (Zhang et al., Magn. Reson. Med. 69, 2013). The mixing is made to change slowly
+from column to column: the virtual coils then have smooth sensitivities, and decay during the
+readout, which blurs columns a little, acts on them as on real ones.
+
+Every mixing has orthonormal rows, so white noise stays white.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage
+
+from mrstat.compute.arrays import Complex
+from mrstat.compute.parallel import blocks, threaded_each, threaded_map
+from mrstat.data.messages import KSpace
+
+_LOSS, _MOST_MODES = 0.02, 8  # of the signal's energy; each mode costs the fit a transform
+_SMOOTHING = 1 / 24  # of the field of view
+_READOUTS = 64  # that one thread takes at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Compression:
+    vectors: Complex
+    """(1 or read, coil, mode) each mode's share in each coil."""
+    kept: float
+    """Share of the signal's energy."""
+
+    @classmethod
+    def of(cls, kspace: KSpace, count: int, per_column: bool) -> Self:
+        """To `count` modes, or if that is 0 to as many as the signal and any skipped lines need."""
+        trajectory, modes = kspace.trajectory, range(count, count + 1)
+        if not count:
+            modes = range(min(trajectory.line_spacing() + 2, _MOST_MODES), _MOST_MODES + 1)
+        whole_lines = trajectory.is_cartesian and trajectory.shape[1] == kspace.geometry.shape[1]
+        find = cls.of_columns if per_column and whole_lines else cls.of_slice
+        return find(kspace.samples, kspace.noise or 0, modes, _LOSS)
+
+    @classmethod
+    def of_slice(cls, samples: Complex, noise: float, modes: range, loss: float) -> Self:
+        """The fewest `modes` that lose at most the share `loss` of the signal.
+
+        `samples` is (readout, coil, sample), and `noise` their standard deviation.
+        """
+        covariance = _covariances(samples, by_column=False).sum(axis=0, keepdims=True)
+        count, kept = _choose(covariance, noise**2 * samples[:, 0].size, modes, loss)
+        return cls(_leading(covariance, count), kept)
+
+    @classmethod
+    def of_columns(cls, samples: Complex, noise: float, modes: range, loss: float) -> Self:
+        """As `of_slice`, for readouts that span the Cartesian grid."""
+        covariance = scipy.fft.fftshift(_covariances(samples, by_column=True), 0)
+        blur = _SMOOTHING * len(covariance)
+        covariance = ndimage.gaussian_filter1d(covariance, blur, axis=0, mode="constant")
+        count, kept = _choose(covariance, noise**2 * len(samples), modes, loss)
+        strongest = int(np.einsum("xcc->x", covariance).real.argmax())
+        vectors = _aligned(_leading(covariance, count), strongest)
+        return cls(_orthonormal(ndimage.gaussian_filter1d(vectors, blur, axis=0)), kept)
+
+    def apply(self, samples: Complex) -> Complex:
+        """(readout, mode, sample)"""
+        mixing = scipy.fft.ifftshift(self.vectors, 0).conj().mT.astype(np.complex64)
+        if len(mixing) == 1:
+            return np.asarray(mixing @ samples)
+
+        mixed = np.empty((len(samples), mixing.shape[1], samples.shape[2]), np.complex64)
+
+        def fill(block: slice) -> None:
+            mixed[block] = scipy.fft.fft((mixing @ _columns(samples[block])).T, norm="ortho")
+
+        threaded_each(fill, blocks(len(samples), _READOUTS))
+        return mixed
+
+
+def _columns(samples: Complex) -> Complex:
+    """(column, coil, readout)"""
+    return np.ascontiguousarray(scipy.fft.ifft(samples, norm="ortho").T)
+
+
+def _covariances(samples: Complex, by_column: bool) -> Complex:
+    """(column or sample, coil, coil)"""
+
+    def part(block: slice) -> Complex:
+        values = _columns(samples[block]) if by_column else samples[block].T
+        values = np.ascontiguousarray(values, complex)  # squares of raw data can leave float32
+        return np.asarray(values @ values.conj().mT)
+
+    return np.asarray(sum(threaded_map(part, blocks(len(samples), _READOUTS))))
+
+
+def _choose(covariance: Complex, noise: float, modes: range, loss: float) -> tuple[int, float]:
+    energy = np.maximum(np.linalg.eigvalsh(covariance) - noise, 0).sum(axis=0)[::-1]
+    kept = np.cumsum(energy) / (energy.sum() or 1)
+    count = min(int(np.clip(1 + np.sum(kept < 1 - loss), modes[0], modes[-1])), kept.size)
+    return count, float(kept[count - 1])
+
+
+def _leading(covariance: Complex, count: int) -> Complex:
+    return np.linalg.eigh(covariance)[1][..., ::-1][..., :count]
+
+
+def _aligned(vectors: Complex, start: int) -> Complex:
+    """Turn each column's basis, within its span, towards its neighbour's, outwards from `start`."""
+    aligned = vectors.copy()
+    for column in (*range(start + 1, len(vectors)), *range(start - 1, -1, -1)):
+        neighbour = aligned[column - 1 if column > start else column + 1]
+        aligned[column] = vectors[column] @ _orthonormal(vectors[column].conj().T @ neighbour)
+    return aligned
+
+
+def _orthonormal(matrices: Complex) -> Complex:
+    left, _, right = np.linalg.svd(matrices, full_matrices=False)
+    return np.asarray(left @ right)

@@ -1,0 +1,66 @@
+"""The fit's starting point: rough tissue and coil sensitivities, and a density to suit them."""
+
+import numpy as np
+
+from mrstat.data.messages import Estimate, KSpace
+from mrstat.data.voxels import Voxels
+from mrstat.encoding.choice import fast_model
+from mrstat.errors import InputError
+from mrstat.physics.signal_table import Ranges
+from mrstat.physics.table_cache import TableCache
+from mrstat.physics.tissue import Tissue
+from mrstat.reading.options import Options
+from mrstat.start import coils, freedom
+from mrstat.start.alignment.centre import Centre
+from mrstat.start.density import least_squares_density
+from mrstat.start.identifiability import time_to_centre
+from mrstat.start.survey import survey, tissue_grid
+
+_TRUNCATION = 0.02
+_OFF_GRID_RANK = 2  # each basis function costs a non-uniform FFT
+
+
+def first_estimate(
+    kspace: KSpace,
+    options: Options,
+    tables: TableCache,
+    *,
+    t1: float,
+    t2: float,
+    search: bool,
+    iterations: int,
+) -> Estimate:
+    """`t1` and `t2` (s) hold where there is no `search`, or the scan does not tell them."""
+    sequence, trajectory, samples = kspace.sequence, kspace.trajectory, kspace.samples
+    if not sequence.flip[sequence.sampled].any():
+        raise InputError("Every flip angle is zero, so there is no signal. Check the train.")
+    voxels = Voxels.everywhere(kspace.geometry.shape)
+    tissue, sensitivities = Tissue.of(np.full(len(voxels), t1), t2), np.ones((len(voxels), 1))
+    found = freedom.determination(kspace, options)
+    free = freedom.fitted(found, options) if search else ()
+    if search and not (free or trajectory.is_lines):
+        # Readouts that all cross the centre would disagree under the wrong T1.
+        best = Centre.of(samples, trajectory.points).best_tissue(sequence, t2)
+        tissue = best[np.zeros(len(voxels), int)] if best else tissue
+    ranges = at_nominal_b1(freedom.ranges(sequence, found, free, tissue))
+    table = tables.get(sequence, ranges)
+    if free or samples.shape[1] > 1:
+        grid = tissue_grid(ranges, time_to_centre(sequence, trajectory))
+        seen = survey(table, grid, trajectory, samples, voxels.shape)
+        tissue, sensitivities = seen.tissue, coils.from_images(seen.coil_images, voxels)
+    table = (
+        table.truncated(_TRUNCATION) if trajectory.is_cartesian else table.leading(_OFF_GRID_RANK)
+    )
+    model = fast_model(table, trajectory, voxels, sensitivities)
+    return Estimate(
+        kspace=kspace,
+        voxels=voxels,
+        density=least_squares_density(model, tissue, samples, iterations),
+        tissue=tissue,
+        sensitivities=sensitivities,
+    )
+
+
+def at_nominal_b1(ranges: Ranges) -> Ranges:
+    """The search is at the nominal B1."""
+    return {**ranges, "b1": (1, 1)}

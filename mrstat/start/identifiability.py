@@ -1,0 +1,170 @@
+"""What a scan can tell apart, judged at typical tissue before any fit.
+
+An image's k-space lines are independent, so tissue shows only in how the readouts of one line
+differ from each other. One sweep through k-space tells nothing, whatever the angles. With m the
+echoes of a line and m_p their derivatives, the information that is left after its density is
+
+    I_pq = sum over lines of Re(m_p^H m_q - m_p^H m m^H m_q / m^H m) / sum of m^H m
+
+A parameter's *amplification*, the root of its entry of I^-1, is its relative error over that which
+the density would have if it alone were unknown.
+"""
+
+import weakref
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mrstat.compute.arrays import Boolean, Complex, Integer, Real
+from mrstat.data.trajectory import Trajectory
+from mrstat.physics.echoes import simulate_echoes
+from mrstat.physics.sequence import Sequence
+from mrstat.physics.tissue import LIMITS, PARAMETERS, RELAXATION, SHORTEST_T1, Parameter, Tissue
+
+# Typical tissue; that of a short T1; and the first at a low and at a high B1.
+_PROBES = Tissue.of([0.8, 0.02, 0.8, 0.8], [0.08, 0.015, 0.08, 0.08], [1, 1, 0.8, 1.2])
+# The paper's protocol amplifies 4 times in T1 and 9 times in T2. B1 is shared by many voxels.
+_POOR: dict[Parameter, float] = {"t1": 9, "t2": 30}
+_MOST: dict[Parameter, float] = {"t1": 150, "t2": 150, "b1": 600, "b0": 300}
+_MOST_FOR_SHORT = 15
+_B0_UNIT = 2.0  # Hz, in place of a relative error
+_MOST_DEPENDENCE = 0.35  # slope against a parameter that is held, and may be off by a factor of two
+_CENTRE = 1 / 8  # of the way to the edge of k-space
+
+_ROWS = weakref.WeakKeyDictionary[Sequence, Complex]()
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Which readouts cover the same part of k-space."""
+
+    line: Integer
+    """(readout,)"""
+    central: Boolean
+    """(readout,)"""
+
+    @classmethod
+    def of(cls, trajectory: Trajectory) -> Self:
+        if trajectory.is_lines:
+            return cls.cartesian(trajectory.ky[:, 0])
+        return cls.crossing(trajectory.shape[0], trajectory.sweeps)
+
+    @classmethod
+    def cartesian(cls, ky: Real) -> Self:
+        distance = np.abs(ky)
+        central = distance <= max(_CENTRE * distance.max(), distance.min())
+        return cls(np.unique(ky, return_inverse=True)[1], central)
+
+    @classmethod
+    def crossing(cls, readouts: int, sweeps: float) -> Self:
+        """Spokes and spirals all cross the centre, but cover the rest only `sweeps` times."""
+        lines = -(-readouts // max(1, round(sweeps)))
+        return cls(np.arange(readouts) % lines, np.ones(readouts, bool))
+
+    @property
+    def sweeps(self) -> float:
+        return float(self.line.size / (self.line.max() + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Determination:
+    relaxation: tuple[Parameter, ...]
+    """Those of T1 and T2 that the scan determines."""
+    amplification: dict[Parameter, float]
+    """Of those, and of B1 and B0 if they are determined as well."""
+    dependence: float
+    """If only one of T1 and T2 is, the slope of its logarithm against that of the other."""
+    t1_range: tuple[float, float]
+    """s"""
+
+    @classmethod
+    def of(cls, sequence: Sequence, sampling: Sampling, with_b0: bool = False) -> Self:
+        typical, short = _rows(sequence, with_b0)[:2]
+        information = _information(typical, sampling.line)
+        free, dependence = RELAXATION, 0.0
+        both = _amplification(information, free)
+        if max(both.values()) > _MOST["t1"]:
+            own, held = (0, 1) if both["t1"] < both["t2"] else (1, 0)
+            dependence = float(-information[own, held] / information[own, own])
+            alone = information[own, own] ** -0.5 < _MOST["t1"]
+            free = free[own : own + 1] * bool(alone and abs(dependence) < _MOST_DEPENDENCE)
+        found = _amplification(information, free)
+        # Each line has a density of its own, so B1 needs one more sweep than there are unknowns.
+        for name, possible in (("b1", sampling.sweeps > len(free) + 0.5), ("b0", with_b0)):
+            extra = PARAMETERS[PARAMETERS.index(name)]
+            if free and possible:
+                value = _amplification(information, (*free, extra))[extra]
+                found |= {extra: value} if value < _MOST[extra] else {}
+        near = _information(short[:, sampling.central], sampling.line[sampling.central])
+        tells_short = _amplification(near, free).get("t1", np.inf) < _MOST_FOR_SHORT
+        low, high = LIMITS["t1"]
+        return cls(free, found, dependence, (SHORTEST_T1 if tells_short else low, high))
+
+    def __contains__(self, name: Parameter) -> bool:
+        return name in self.amplification
+
+    @property
+    def poor(self) -> list[Parameter]:
+        return [name for name in self.relaxation if self.amplification[name] > _POOR[name]]
+
+
+def _rows(sequence: Sequence, with_b0: bool = False) -> Complex:
+    """(probe, row, readout): the echoes and their derivatives, in order."""
+    free = PARAMETERS[: 3 + with_b0]
+    if sequence not in _ROWS or _ROWS[sequence].shape[1] <= len(free):
+        _ROWS[sequence] = simulate_echoes(sequence, _PROBES, free, dtype=np.float32)
+    return _ROWS[sequence]
+
+
+def _information(rows: Complex, line: Integer) -> Real:
+    rows = rows.T * np.array([1, 1, 1, 1, _B0_UNIT], complex)[: len(rows)]
+    gram = np.zeros((line.max() + 1, rows.shape[1], rows.shape[1]), complex)
+    np.add.at(gram, line, rows.conj()[:, :, None] * rows[:, None, :])
+    power = gram[:, :1, :1].real + 1e-300
+    total = (gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / power).real.sum(axis=0)
+    return np.asarray(total / power.sum() + 1e-12 * np.eye(len(total)))
+
+
+def _amplification(information: Real, free: tuple[Parameter, ...]) -> dict[Parameter, float]:
+    index = np.array([PARAMETERS.index(name) for name in free], int)
+    variances = np.diag(np.linalg.inv(information[np.ix_(index, index)]))
+    return dict(zip(free, np.sqrt(np.abs(variances)).tolist(), strict=True))
+
+
+def valley_slopes(sequence: Sequence, per_voxel: tuple[Parameter, ...]) -> Real:
+    """(len(per_voxel),) the change of each coordinate that best hides a unit change of log B1."""
+    rows = _rows(sequence, "b0" in per_voxel)[0]
+    own = rows[[0, *(1 + PARAMETERS.index(name) for name in per_voxel)]]
+    return np.asarray(-np.linalg.lstsq(own.T, rows[3])[0][1:].real)
+
+
+def b1_folds(sequence: Sequence, per_voxel: tuple[Parameter, ...]) -> bool:
+    """Whether too little B1 looks much like too much, as it does under pulses of 180 degrees.
+
+    Then nominal B1 is a ridge, from which a fit may come down on the wrong side.
+    """
+    own = [0, *(1 + PARAMETERS.index(name) for name in per_voxel)]
+    probes, changes = _rows(sequence, "b0" in per_voxel), []
+    for rows in probes[2:]:
+        change = rows[3] - np.linalg.lstsq(rows[own].T, rows[3])[0] @ rows[own]
+        changes.append(change * np.vdot(rows[0], probes[0, 0]))  # in the phase of the typical echo
+    low, high = changes
+    return bool(np.vdot(low, high).real < -0.5 * np.linalg.norm(low) * np.linalg.norm(high))
+
+
+def time_to_centre(sequence: Sequence, trajectory: Trajectory) -> float:
+    """s: the shortest wait from a scan's start or a preparation to the centre of k-space.
+
+    Only the centre tells a region's mean, so a T1 that has recovered by then hardly shows.
+    """
+    if not trajectory.is_lines:
+        return 0.0
+    distance, starts = np.abs(trajectory.ky[:, 0]), np.cumsum(sequence.tr) - sequence.tr
+    firsts = np.cumsum([0, *map(len, sequence.scans[:-1])])
+    prepared = [starts[p.before_pulse] - p.lead for p in sequence.preparations if p.factor < 0.9]
+    waits = starts[sequence.sampled][distance == distance.min(), None] - [
+        *starts[firsts],
+        *prepared,
+    ]
+    return float(waits[waits >= 0].min())

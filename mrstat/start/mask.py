@@ -1,0 +1,49 @@
+"""Which voxels hold signal."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from mrstat.compute.arrays import Boolean, Complex
+from mrstat.data.messages import Estimate
+from mrstat.data.voxels import Voxels
+from mrstat.errors import InputError
+from mrstat.solver.problem import typical_magnitude
+
+_NOISE_FACTOR = 2.5
+_MOST_FOR_NOISE = 0.2  # of the typical magnitude: the darkest voxels may be tissue, not air
+
+
+def masked(estimate: Estimate, threshold: float, margin: int) -> Estimate:
+    voxels = estimate.voxels
+    mask = voxels.mask & object_mask(voxels.image(estimate.density), threshold, margin)
+    if not mask.any():
+        raise InputError("The mask is empty. Lower mask.threshold, or drop the gadget mask.")
+    keep = voxels.pick(mask)
+    return replace(
+        estimate,
+        voxels=Voxels(mask),
+        density=estimate.density[keep],
+        tissue=estimate.tissue[keep],
+        sensitivities=estimate.sensitivities[keep],
+    )
+
+
+def object_mask(density: Complex, threshold: float, margin: int) -> Boolean:
+    """(phase, read) from a rough `density` image.
+
+    `threshold` is a share of the typical magnitude, and is raised if the noise comes near it.
+    Holes are filled and `margin` voxels added, for weak tissue and for the ringing of edges.
+    """
+    size = np.abs(density)
+    typical = typical_magnitude(size)
+    smooth = ndimage.uniform_filter(size, 3)
+    floor = min(_NOISE_FACTOR * np.percentile(smooth, 5), _MOST_FOR_NOISE * typical)
+    level = max(threshold * typical, floor)
+    mask: Boolean = ndimage.binary_fill_holes(
+        (smooth > level / 2) & (size > level) & (smooth > floor)
+    )
+    if margin:
+        mask = ndimage.binary_fill_holes(ndimage.binary_dilation(mask, iterations=margin))
+    return mask

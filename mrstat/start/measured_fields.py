@@ -1,0 +1,60 @@
+"""Measured B1 and B0 maps, put into a slice's starting estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from mrstat.compute.arrays import Real
+from mrstat.data.messages import Estimate
+from mrstat.errors import InputError, Warn
+from mrstat.physics.echoes import simulate_echoes
+from mrstat.physics.tissue import LIMITS, Tissue
+from mrstat.reading.fields.field_map import FieldMap
+from mrstat.reading.options import Options
+from mrstat.solver.problem import typical_magnitude
+
+_UNCOVERED = (0.02, 0.25)  # shares of the object outside a map: for a warning, and for an error
+_FAINT = 0.15  # of the typical density
+_RIM = 1.5  # voxels
+
+
+def with_measured_fields(estimate: Estimate, options: Options, warn: Warn) -> Estimate:
+    coordinates, sensitivities = estimate.tissue.coordinates.copy(), estimate.sensitivities
+    if isinstance(options.b1, FieldMap):
+        b1 = _resampled(options.b1, estimate, warn)
+        coordinates[2] = np.log(np.clip(b1, *LIMITS["b1"]))
+        if np.mean(b1 != np.clip(b1, *LIMITS["b1"])) > _UNCOVERED[0]:
+            warn("The B1 map leaves the range of 50 to 150 %, and was limited to it.")
+    if isinstance(options.b0, FieldMap):
+        coordinates[3] = b0 = _resampled(options.b0, estimate, warn)
+        # The start was found on resonance, so its phase holds what B0 will now add.
+        grid = np.linspace(b0.min(), b0.max() + 1e-6, 63)
+        tissue = Tissue.of(0.8, 0.08, 1, np.append(0, grid))
+        echoes = simulate_echoes(estimate.kspace.sequence, tissue, dtype=np.float32)[:, 0]
+        phase = np.angle(np.interp(b0, grid, echoes[1:] @ echoes[0].conj()))
+        sensitivities = sensitivities * np.exp(-1j * phase)[:, None]
+    return replace(estimate, tissue=Tissue(coordinates), sensitivities=sensitivities)
+
+
+def _resampled(field: FieldMap, estimate: Estimate, warn: Warn) -> Real:
+    """(voxel,) Gaps take the nearest measured value."""
+    voxels, geometry = estimate.voxels, estimate.kspace.geometry
+    strength = voxels.image(np.abs(estimate.density) / typical_magnitude(estimate.density))
+    tissue = strength > _FAINT
+    values = field.on(geometry, tissue, warn)
+    measured, outside = np.isfinite(values), 1.0
+    if (measured & tissue).any():
+        distance, nearest = ndimage.distance_transform_edt(~measured, return_indices=True)
+        # The start has faint ghosts and a blurred rim, which no map of the tissue covers.
+        outside = float(np.average(distance > _RIM, weights=tissue * np.minimum(strength, 1) ** 2))
+    if outside > _UNCOVERED[1]:
+        raise InputError(
+            f"The map {field.name} does not cover {outside:.0%} of the slice: it lies elsewhere in "
+            "space, or holds no field there. Check its affine, and that it is from this session."
+        )
+    if outside > _UNCOVERED[0]:
+        warn(f"The map {field.name} does not cover all tissue. The nearest values were used.")
+    # Values in the air must not widen the table.
+    within = values[measured & tissue]
+    return voxels.pick(np.clip(values[tuple(nearest)], within.min(), within.max()))

@@ -1,0 +1,154 @@
+"""A coarse look at the slice, to start the fit near the right minimum.
+
+After an inversion, the echoes of long and short T1 can point opposite ways. From one start for all
+voxels, a fit then gives some of them a negative density and never recovers. So the centre of
+k-space is first made into low-resolution images of the table's leading coefficients c, and each
+voxel takes the best of a grid of tissues.
+
+Each line is solved by itself, as the best linear estimate from its readouts d = U c:
+
+    c = C U^H (U C U^H + e I)^-1 d,      C = the covariance of c over that grid
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from scipy import ndimage
+
+from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.data.trajectory import Trajectory
+from mrstat.data.voxels import Voxels
+from mrstat.encoding.gridded.nufft import SubspaceNufft
+from mrstat.errors import InputError
+from mrstat.physics.signal_table import Ranges, SignalTable
+from mrstat.physics.tissue import LIMITS, Tissue
+from mrstat.start.subspace import basis_images, best_match
+
+_SIZE = 64  # voxels along each side, at most
+_LEAST_LINES = 3  # on either side of the centre
+_TRUNCATION = 1e-2
+_GRIDDED_RANK = 5
+_B0_STEPS = 21
+_RIDGE = 1e-3  # of the mean squared echo
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    coil_images: Complex
+    """(phase, read, coil) density times sensitivity."""
+    tissue: Tissue
+    """For every voxel of the slice."""
+
+
+def tissue_grid(ranges: Ranges, wait: float) -> Tissue:
+    """Plausible tissues within `ranges`, at nominal B1. `wait` is `time_to_centre`.
+
+    Unless the scan can tell short T1, all that are far shorter than that look alike. A fit can come
+    down to the right one but finds no slope to climb, so the grid leaves them out.
+    """
+    (low, high), (least, most) = ranges["t1"], ranges["t2"]
+    shortest = 2 * low if low < LIMITS["t1"][0] else np.clip(wait / 3, 0.12, 1)
+    t1 = np.clip(np.geomspace(shortest, 4.5, 20 if least < most else 64), low, high)[:, None]
+    t2 = t1 * np.geomspace(0.02, 0.7, 16) if low < high else np.geomspace(0.01, 2.5, 64)
+    b0 = np.linspace(*ranges["b0"], _B0_STEPS if ranges["b0"][1] else 1)
+    t2 = np.clip(np.clip(t2, 0.01, 2.5), least, most)
+    grid = Tissue.of(t1[..., None], t2[..., None], 1.0, b0)
+    return Tissue(np.unique(grid.coordinates, axis=1))
+
+
+def survey(
+    table: SignalTable,
+    grid: Tissue,
+    trajectory: Trajectory,
+    samples: Complex,
+    shape: tuple[int, int],
+) -> Survey:
+    """`samples` is (readout, coil, sample), and `shape` that of the slice."""
+    table = table.truncated(_TRUNCATION)
+    entries = table.coefficients(grid)[:, 0].astype(float)
+    if trajectory.is_cartesian:
+        images, resolution = _coefficient_images(table.basis, entries, trajectory, samples, shape)
+    else:
+        images, resolution = _gridded_images(
+            table.leading(_GRIDDED_RANK), trajectory, samples, shape
+        )
+    seen = entries[:, : len(resolution)] @ resolution.T
+    sizes = np.linalg.norm(seen, axis=1)
+    best = best_match(images.reshape(-1, *images.shape[2:]), seen / sizes[:, None])
+    best = best.reshape(images.shape[:2])
+    coil_images = np.vecdot((seen / sizes[:, None] ** 2)[best][:, :, None], images)
+
+    # Where there is little signal the match is arbitrary; such voxels follow their neighbours.
+    weight = np.sum(np.abs(images) ** 2, axis=(2, 3))
+    weight = weight / weight.max()
+    mean = np.average(grid.coordinates[:, best.ravel()], 1, weight.ravel())
+    spread = ndimage.gaussian_filter(weight * grid.coordinates[:, best], (0, 0.7, 0.7))
+    smooth = (spread + 1e-4 * mean[:, None, None]) / (ndimage.gaussian_filter(weight, 0.7) + 1e-4)
+    voxels = Voxels.everywhere(shape)
+    coils = [_enlarged(image, voxels) for image in np.moveaxis(coil_images, 2, 0)]
+    tissue = Tissue(np.stack([_enlarged(image, voxels) for image in smooth]))
+    return Survey(voxels.image(np.stack(coils, axis=1)), tissue)
+
+
+def _coefficient_images(
+    basis: Complex, entries: Real, trajectory: Trajectory, samples: Complex, shape: tuple[int, int]
+) -> tuple[Complex, Complex]:
+    """Images (phase, read, coil, rank), and the matrix from a true c to what they show."""
+    ky, kx = np.round(trajectory.ky[:, 0]).astype(int), np.round(trajectory.kx[0]).astype(int)
+    rows, columns = (min(size, _SIZE) for size in shape)
+    reach_y, reach_x = _reach(ky, rows), _reach(kx, columns)
+    if reach_y < min(_LEAST_LINES, (rows - 1) // 2):
+        raise InputError(
+            "The scan skips lines at the centre of k-space, so the coils cannot be calibrated. "
+            f"Read at least the central {2 * _LEAST_LINES + 1} lines, or shift the lines from one "
+            "k-space to the next."
+        )
+    unit = entries / np.linalg.norm(entries, axis=1, keepdims=True)
+    covariance = unit.T @ unit / len(unit)
+    central = np.abs(kx) <= reach_x
+    spectrum = np.zeros((rows, columns, samples.shape[1], basis.shape[1]), complex)
+    for line in (*range(1, reach_y + 1), *range(-reach_y, 1)):  # ends on the centre
+        own = basis[ky == line]
+        gram = own.conj().T @ own
+        ridge = _RIDGE / len(basis) * np.eye(len(gram))
+        estimator = np.linalg.solve(covariance @ gram + ridge, covariance @ own.conj().T)
+        window = _hann(line, reach_y) * _hann(kx[central], reach_x)
+        values = samples[ky == line][:, :, central] * window
+        spectrum[line, kx[central]] = np.tensordot(estimator, values, 1).T
+    images = scipy.fft.fftshift(scipy.fft.ifft2(spectrum, axes=(0, 1)), (0, 1))
+    return images, estimator @ own
+
+
+def _reach(k: Integer, size: int) -> int:
+    """How far from 0, both ways, every position is present."""
+    steps = np.arange((size + 1) // 2)
+    return int(np.cumprod(np.isin(steps, k) & np.isin(-steps, k)).sum()) - 1
+
+
+def _hann(k: Integer | int, reach: int) -> Real:
+    return np.asarray(np.cos(np.pi / 2 * k / (reach + 1)) ** 2)
+
+
+def _gridded_images(
+    table: SignalTable, trajectory: Trajectory, samples: Complex, shape: tuple[int, int]
+) -> tuple[Complex, Complex]:
+    """As `_coefficient_images`, for readouts that all cross the centre of k-space."""
+    small, basis = (min(shape[0], _SIZE), min(shape[1], _SIZE)), table.basis
+    radius = np.broadcast_to(
+        np.hypot(trajectory.ky / small[0], trajectory.kx / small[1]), trajectory.shape
+    )
+    near = radius.min(axis=0) < 0.5
+    kx, ky = (np.broadcast_to(k, trajectory.shape)[:, near] for k in (trajectory.kx, trajectory.ky))
+    transform = SubspaceNufft(basis, Trajectory(kx, ky, np.zeros((1, 1))), small, table.truncation)
+    radius = radius[:, near]
+    windowed = samples[..., near] * np.cos(np.pi * np.minimum(radius, 0.5))[:, None] ** 2
+    even = np.sqrt(radius + 0.25 / _SIZE) * (radius < 0.5)
+    images = basis_images(transform, windowed, even, (basis.shape[1], *small), 8)
+    return images, np.eye(basis.shape[1])
+
+
+def _enlarged(image: Complex, voxels: Voxels) -> Complex:
+    rows, columns = image.shape
+    places = [voxels.y * rows + rows // 2, voxels.x * columns + columns // 2]
+    return np.asarray(ndimage.map_coordinates(image, places, order=1, mode="nearest"))

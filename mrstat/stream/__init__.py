@@ -1,1 +1,0 @@
-"""Messages, gadgets and the chains that they form."""

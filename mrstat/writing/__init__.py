@@ -1,0 +1,1 @@
+"""Maps and scans as files and messages."""
