@@ -31,7 +31,6 @@ _REACH = 1.9  # in kz, times the time-bandwidth product: just short of the sub-s
 _FLAT = 0.7  # slice thicknesses from the middle
 _NEGLIGIBLE = 5e-5  # of the equilibrium
 _TOLERANCE = 2e-4  # of the typical echo, for one state in one step
-_FLUID = 0.25  # s of T2, beyond which the sub-slices leave a far larger error than that
 _MOST_TRIPLES, _MOST_IN_ALL = 1024, 2**22  # in one step; in the whole scan
 _PROBE_B1 = np.resize([1.0, 0.8, 1.2, 0.9, 1.1, 0.65, 1.35], 16)
 _PROBE_T1 = np.resize([1.0, 4.0, 0.3], 16)  # s
@@ -84,8 +83,7 @@ class Graph:
     @classmethod
     def pruned(cls, steps: Steps, timeline: Timeline, t2: float) -> Self:
         """The states that the echoes of such tissue need."""
-        leeway = max(1, t2 / _FLUID) ** 0.5
-        whole = cls.grown(steps, timeline, t2, leeway * _NEGLIGIBLE)
+        whole = cls.grown(steps, timeline, t2, _NEGLIGIBLE)
         (starts, slots), kz, sizes = whole.seen()
         weights = profile_overlap(kz).astype(np.float32)
         strength = float(np.sum((weights * sizes) ** 2))
@@ -96,7 +94,7 @@ class Graph:
         graph_kernels.prune(
             _probes(steps, t2),
             (whole.links, whole.sizes, (starts, slots), weights),
-            leeway * _TOLERANCE * float(typical),
+            _TOLERANCE * float(typical),
             (_states(whole.width), signs),
             keep,
         )
