@@ -83,7 +83,7 @@ class Graph:
     @classmethod
     def pruned(cls, steps: Steps, timeline: Timeline, t2: float) -> Self:
         """The states that the echoes of such tissue need."""
-        whole = cls.grown(steps, timeline, t2, _NEGLIGIBLE)
+        whole = cls.grown(steps, timeline, t2)
         (starts, slots), kz, sizes = whole.seen()
         weights = profile_overlap(kz).astype(np.float32)
         strength = float(np.sum((weights * sizes) ** 2))
