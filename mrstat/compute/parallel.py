@@ -5,8 +5,10 @@ Unlike Numba's own `parallel=True`, this compiles quickly, is safe when called f
 threads, and lets one block pass through kernels, FFTs and BLAS while it is still in cache.
 """
 
+import contextlib
 import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -22,6 +24,7 @@ Result = TypeVar("Result")
 
 # Everything in `fastmath` but the promise that no value is NaN or infinite.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp", "afn"}
+_own = threading.local()
 
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -57,6 +60,20 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Within this, the calling thread shares no work out, because the others have their own."""
+    before, _own.alone = getattr(_own, "alone", False), True
+    try:
+        yield
+    finally:
+        _own.alone = before
+
+
+def _threads() -> int:
+    return 1 if getattr(_own, "alone", False) else thread_count()
+
+
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(), thread_name_prefix="mrstat-compute")
@@ -65,15 +82,15 @@ def _pool() -> ThreadPoolExecutor:
 def threaded_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Like `map`, on the pool. Results keep their order, so sums over them are reproducible.
 
-    Only a few results wait at a time, which bounds memory. `function` must not use the pool.
+    Only a few results wait at a time, which bounds memory.
     """
-    if thread_count() == 1 or (isinstance(items, Sized) and len(items) == 1):
+    if _threads() == 1 or (isinstance(items, Sized) and len(items) == 1):
         yield from map(function, items)
         return
     waiting: deque[Future[Result]] = deque()
     limit = 4 * thread_count()
     for item in items:
-        waiting.append(_pool().submit(function, item))
+        waiting.append(_pool().submit(one_thread()(function), item))
         if len(waiting) >= limit:
             yield waiting.popleft().result()
     while waiting:
@@ -83,7 +100,10 @@ def threaded_map(function: Callable[[Item], Result], items: Iterable[Item]) -> I
 def threaded_each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Every result, in order. The caller works too: waking it for each item would cost more."""
     waiting, results = deque(enumerate(items)), dict[int, Result]()
+    if (threads := min(_threads(), len(waiting))) < 2:
+        return [function(item) for _, item in waiting]
 
+    @one_thread()
     def work() -> None:
         while True:
             try:
@@ -92,7 +112,7 @@ def threaded_each(function: Callable[[Item], Result], items: Iterable[Item]) -> 
                 return
             results[at] = function(item)
 
-    helpers = [_pool().submit(work) for _ in range(min(thread_count(), len(waiting)) - 1)]
+    helpers = [_pool().submit(work) for _ in range(threads - 1)]
     try:
         work()
     finally:

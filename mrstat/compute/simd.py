@@ -26,7 +26,7 @@ Vector: TypeAlias = Any
 """Exists only inside kernels."""
 
 BYTES = 64
-_FLAGS = ("contract", "nsz")
+FLAGS = ("contract", "nsz")
 
 
 def lanes(dtype: DTypeLike) -> int:
@@ -83,17 +83,27 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     offset = index[0]
     for size, position in zip(shape[1:-1], index[1:], strict=True):
         offset = builder.add(builder.mul(offset, size), position)
-    vector = context.get_value_type(_VectorType(kinds[0].dtype))
-    return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [offset])
+    return builder.gep(vectors_of(context, builder, kinds[0], values[0]), [offset])
+
+
+def vectors_of(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    """While compiling: the address of `array`, as one run of vectors."""
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(data, context.get_value_type(_VectorType(kind.dtype)).as_pointer())
+
+
+def splat(builder: Any, scalar: Any, vector: Any) -> Any:
+    """While compiling: `scalar` in every lane of the type `vector`."""
+    empty = ir.Constant(vector, None)
+    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), vector.count)(None))
 
 
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: _VectorType) -> Any:
     if isinstance(kind, _VectorType):
         return value
-    empty = ir.Constant(context.get_value_type(wanted), None)
     scalar = context.cast(builder, value, kind, wanted.dtype)
-    first = builder.insert_element(empty, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), wanted.count)(None))
+    return splat(builder, scalar, context.get_value_type(wanted))
 
 
 @_intrinsic
@@ -162,8 +172,7 @@ def transpose(
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
         def places(array_type: Any, array: Any, at: Any, stride: Any) -> list[Any]:
-            data = context.make_array(array_type)(context, builder, array).data
-            base = builder.bitcast(data, context.get_value_type(kind).as_pointer())
+            base = vectors_of(context, builder, array_type, array)
             offsets = (builder.add(at, builder.mul(stride, at.type(i))) for i in range(count))
             return [builder.gep(base, [offset]) for offset in offsets]
 
@@ -192,7 +201,7 @@ def _define(instruction: str, *operators: Any) -> None:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             pairs = zip(values, signature.args, strict=True)
             operands = [_as_vector(context, builder, *pair, kind) for pair in pairs]
-            return getattr(builder, instruction)(*operands, flags=_FLAGS)
+            return getattr(builder, instruction)(*operands, flags=FLAGS)
 
         return kind(left, right), generate
 

@@ -10,6 +10,7 @@ weights the atom itself, and each further row its derivative for one free parame
 lambda included. The paper's M rho uses row 0 alone; J v and J^H v follow by the chain rule.
 """
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar, Protocol
 
@@ -86,8 +87,14 @@ def with_mixture(rows: Complex, partners: Complex, free: tuple[Parameter, ...]) 
     That is the part of `partners` (voxel, time) that density, T1 and T2 cannot make, and so the
     shape that a voxel's signal takes on when it holds some of each.
     """
-    own = rows[:, [0, *(row for row, name in enumerate(free, 1) if name in RELAXATION)]]
-    gram = (own.conj() @ own.mT).real.astype(float)
-    gram += 1e-7 * gram[:, :1, :1] * np.eye(own.shape[1])
-    shares = np.linalg.solve(gram, np.vecdot(own, partners[:, None]).real[..., None])
-    return np.concatenate([rows, partners[:, None] - shares.mT.astype(own.dtype) @ own], axis=1)
+    new, known = partners, list[Complex]()
+    floor = 1e-7 * np.vecdot(rows[:, 0], rows[:, 0]).real
+
+    def beyond(vector: Complex, unit: Complex) -> Complex:
+        return np.asarray(vector - np.vecdot(unit, vector).real[:, None] * unit)
+
+    for row in (0, *(row for row, name in enumerate(free, 1) if name in RELAXATION)):
+        own = functools.reduce(beyond, known, rows[:, row])
+        known.append(own / np.sqrt(np.vecdot(own, own).real + floor)[:, None])
+        new = beyond(new, known[-1])
+    return np.concatenate([rows, new[:, None]], axis=1)

@@ -4,6 +4,7 @@ s[n, c, i] = sum_j f_j(t[n, i]) sum_k U[n, k] Fourier( rho S_c c_k(theta) a_j(la
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -53,16 +54,19 @@ class TabulatedAtoms(ABC):
         partners: list[Tissue] | None,
     ) -> None:
         self._base, self._free = model, free
-        self.coefficients = model.table.coefficients(tissue, free)
-        """(voxel, row, rank)"""
-        self._slopes = tissue.decay_rate_slopes(free).T.astype(np.complex64)
-        if partners:
-            first, second = (model.table.coefficients(partner)[:, 0] for partner in partners)
-            self.coefficients = with_mixture(self.coefficients, first + second, free)
-            self._slopes = np.pad(self._slopes, ((0, 0), (0, 1)))
-        self._overlaps = np.einsum("vk,vrk->vr", self.coefficients[:, 0], self.coefficients).astype(
-            float
-        )
+        slopes = tissue.decay_rate_slopes(free).T.astype(np.complex64)
+        self._slopes = np.pad(slopes, ((0, 0), (0, int(bool(partners)))))
+        self._overlaps = np.empty((len(tissue), 1 + self._slopes.shape[1]))
+
+        def coefficients(voxels: slice) -> Real:
+            rows = model.table.padded(tissue[voxels], free)
+            if partners:
+                first, second = (model.table.padded(each[voxels])[:, 0] for each in partners)
+                rows = with_mixture(rows, first + second, free)
+            self._overlaps[voxels] = np.vecdot(rows, rows[:, :1])
+            return rows
+
+        self._keep(coefficients)
         rate, time = tissue.decay_rate.astype(np.complex64), model.trajectory.time
         # A few voxels at the shortest T2 must not set the number of terms for all.
         typical, usual, high = np.percentile(model.voxels.team.joined(np.abs(rate)), (50, 75, 99))
@@ -81,6 +85,10 @@ class TabulatedAtoms(ABC):
     def _normal_rank(self, rough: int) -> int:
         """B1 shows only in the later basis functions, so it keeps them all."""
         return rough if self._base.rough and "b1" not in self._free else self._base.table.rank
+
+    @abstractmethod
+    def _keep(self, coefficients: Callable[[slice], Real]) -> None:
+        """Asks once for each voxel's (voxel, row, padded rank), in runs that stay in cache."""
 
     @abstractmethod
     def _encode(self, weights: list[Complex], out: Complex) -> None:

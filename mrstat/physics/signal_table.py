@@ -68,7 +68,7 @@ class SignalTable:
         while True:
             basis, polynomial, truncation = _decompose(sequence, box, counts, coarse)
             spline = Spline.from_chebyshev(polynomial, box)
-            found = spline.evaluate(probes.coordinates, ())[:, 0] @ basis.T
+            found = spline.evaluate(probes.coordinates, ())[:, 0, : basis.shape[1]] @ basis.T
             error = float(
                 np.linalg.norm(weights * (found - expected))
                 / (np.linalg.norm(weights * expected) or 1)
@@ -106,6 +106,10 @@ class SignalTable:
 
     def coefficients(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> Real:
         """(voxel, row, rank) float32: c, then its derivative for each of `free`."""
+        return self.padded(tissue, free)[..., : self.rank]
+
+    def padded(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> Real:
+        """`coefficients`, with zeros up to whole vectors."""
         return self.spline.evaluate(tissue.coordinates, tuple(map(PARAMETERS.index, free)))
 
 

@@ -5,6 +5,7 @@
 An axis with a single knot is constant. Points outside the box take the value at its face.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,8 +14,8 @@ from numpy.polynomial import chebyshev
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Integer, Real
-from mrstat.compute.parallel import blocks, kernel, threaded_each
-from mrstat.compute.simd import filled, load, store
+from mrstat.compute.parallel import blocks, inlined, kernel, threaded_each
+from mrstat.compute.simd import Vector, filled, load, store
 
 AXES = 5
 _CELLS_PER_NODE = 2
@@ -25,7 +26,7 @@ _CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) 
 @dataclass(frozen=True, eq=False)
 class Spline:
     values: Real
-    """(knot, ..., knot, group, lane) float32: the components, in whole vectors."""
+    """(group, knot, ..., knot, lane) float32: the components, in whole vectors."""
     components: int
     box: Real
     """(axis, 2) the ends of each axis."""
@@ -33,7 +34,9 @@ class Spline:
     @classmethod
     def from_chebyshev(cls, coefficients: Real, box: Real) -> Self:
         """Fit the tensor Chebyshev series (degree, ..., degree, component)."""
-        values = coefficients
+        components, lanes = coefficients.shape[AXES], simd.lanes(np.float32)
+        padded = np.pad(coefficients, [*[(0, 0)] * AXES, (0, -components % lanes)])
+        values = simd.grouped(padded, np.float32)
         for axis, count in enumerate(coefficients.shape[:AXES]):
             if count > 1:
                 cells = _CELLS_PER_NODE * count if count > 4 else 1  # which holds a cubic exactly
@@ -43,90 +46,101 @@ class Spline:
                 design = np.zeros((x.size, cells + 3))
                 np.put_along_axis(design, first[:, None] + np.arange(4), weights, axis=1)
                 change = np.linalg.lstsq(design, chebyshev.chebvander(2 * x - 1, count - 1))[0]
-                values = np.moveaxis(
-                    np.tensordot(
-                        change.astype(np.float32), values.astype(np.float32, copy=False), (1, axis)
-                    ),
-                    0,
-                    axis,
-                )
-        count, lanes = values.shape[AXES], simd.lanes(np.float32)
-        padded = simd.zeros((*values.shape[:AXES], -(-count // lanes)), np.float32)
-        padded.reshape(*values.shape[:AXES], -1)[..., :count] = values
-        return cls(padded, count, box)
+                before, after = values.shape[: axis + 1], values.shape[axis + 2 :]
+                wider = simd.empty((*before, cells + 3, *after[:-1]), np.float32)
+                source, target = (each.reshape(math.prod(before), -1, math.prod(after)) for each in (values, wider))
+                np.matmul(change.astype(np.float32), source, out=target)
+                values = wider
+        return cls(values, components, box)
 
     def leading(self, components: int) -> Self:
         return replace(self, components=components)
 
     def evaluate(self, points: Real, along: tuple[int, ...]) -> Real:
-        """(point, row, component): f at `points` (axis, point), then its slopes `along` axes."""
-        groups = -(-self.components // self.values.shape[-1])
-        out = simd.zeros((points.shape[1], 1 + len(along), groups), np.float32)
+        """(point, row, component): f at `points` (axis, point), then its slopes `along` axes.
+
+        Zeros fill the components up to whole vectors.
+        """
+        knots, lanes = np.array(self.values.shape[1:-1]), self.values.shape[-1]
+        groups = -(-self.components // lanes)
+        kept = simd.grouped(np.arange(groups * lanes) < self.components, np.float32)
+        out = simd.empty((points.shape[1], 1 + len(along), groups), np.float32)
         rows = np.array([1 + along.index(axis) if axis in along else 0 for axis in range(AXES)])
-        points = np.ascontiguousarray(points)
+        strides = np.array(self.values.strides[1:-1]) // simd.BYTES * (knots > 1)
+        # The innermost sum is the most frequent, so it takes an axis that needs no slope.
+        order = np.lexsort((rows == 0, knots > 1))
+        axes = knots[order], strides[order], rows[order], self.box[order]
+        points, values = points[order], self.values.reshape(len(self.values), -1, lanes)
 
         def fill(block: slice) -> None:
-            scratch = np.zeros(AXES, np.int64), np.zeros((AXES, 2, 4), np.float32)
-            _evaluate(self.values, self.box, points, block.start, rows, scratch, out[block])
+            weights, own = np.zeros((AXES, 2, 4), np.float32), points[:, block].copy()
+            _evaluate(values, kept, axes, own, weights, out[block])
 
         threaded_each(fill, blocks(len(out), 4096))
-        return out.reshape(*out.shape[:2], -1)[..., : self.components]
+        return out.reshape(*out.shape[:2], groups * lanes)
+
+
+Axes = tuple[Integer, Integer, Integer, Real]
+"""For each: its knots, their stride, the row that takes its slope or 0 for none, and its ends."""
 
 
 @kernel
-def _evaluate(
-    values: Real,
-    box: Real,
-    points: Real,
-    start: int,
-    rows: Integer,
-    scratch: tuple[Integer, Real],
-    out: Real,
-) -> None:
-    """`rows` (axis,) says where the derivative along each axis goes, or 0 for nowhere."""
-    (first, w), size = scratch, values.shape
-    for axis in range(AXES):
-        w[axis, 0, 0] = 1
-    span = min(size[0], 4), min(size[1], 4), min(size[2], 4), min(size[3], 4), min(size[4], 4)
+def _evaluate(values: Real, kept: Real, axes: Axes, points: Real, w: Real, out: Real) -> None:
+    """`w` (axis, 2, 4) is zeroed scratch for the B-splines and their slopes."""
+    knots, strides, rows, _ = axes
     zero = filled(values, 0)
     for point in range(len(out)):
-        for axis in range(AXES):
-            if span[axis] > 1:
-                cells = values.shape[axis] - 3
-                density = cells / (box[axis, 1] - box[axis, 0])
-                position = min(
-                    max((points[axis, start + point] - box[axis, 0]) * density, 0), cells
-                )
-                first[axis] = min(int(position), cells - 1)
-                t = position - first[axis]
-                for i in range(4):
-                    w[axis, 0, i] = _CUBIC[0, i] + t * (
-                        _CUBIC[1, i] + t * (_CUBIC[2, i] + t * _CUBIC[3, i])
-                    )
-                    w[axis, 1, i] = density * (
-                        _CUBIC[1, i] + t * (2 * _CUBIC[2, i] + 3 * t * _CUBIC[3, i])
-                    )
+        corner = _weigh(axes, points, point, w)
         for group in range(out.shape[2]):
             value = along_0 = along_1 = along_2 = along_3 = along_4 = zero
-            for a in range(span[0]):
-                for d in range(span[3]):
-                    for e in range(span[4]):
-                        plain = by_b = by_c = zero
-                        for b in range(span[1]):
-                            row = slope = zero
-                            for c in range(span[2]):
-                                at = first[0] + a, first[1] + b, first[2] + c, first[3] + d
-                                knot = load(values, (*at, first[4] + e, group))
-                                row, slope = row + knot * w[2, 0, c], slope + knot * w[2, 1, c]
-                            plain, by_b = plain + row * w[1, 0, b], by_b + row * w[1, 1, b]
-                            by_c += slope * w[1, 0, b]
-                        outer = w[0, 0, a] * w[3, 0, d] * w[4, 0, e]
+            for a in range(min(knots[0], 4)):
+                for b in range(min(knots[1], 4)):
+                    for c in range(min(knots[2], 4)):
+                        start = corner + a * strides[0] + b * strides[1] + c * strides[2]
+                        plain = by_3 = by_4 = zero
+                        for d in range(4):
+                            at = start + d * strides[3]
+                            line = _line(values, group, at, strides[4], w, 0)
+                            plain, by_3 = plain + line * w[3, 0, d], by_3 + line * w[3, 1, d]
+                            if rows[4]:
+                                by_4 += _line(values, group, at, strides[4], w, 1) * w[3, 0, d]
+                        outer = w[0, 0, a] * w[1, 0, b] * w[2, 0, c]
                         value += plain * outer
-                        along_0 += plain * (w[0, 1, a] * w[3, 0, d] * w[4, 0, e])
-                        along_1 += by_b * outer
-                        along_2 += by_c * outer
-                        along_3 += plain * (w[0, 0, a] * w[3, 1, d] * w[4, 0, e])
-                        along_4 += plain * (w[0, 0, a] * w[3, 0, d] * w[4, 1, e])
+                        along_0 += plain * (w[0, 1, a] * w[1, 0, b] * w[2, 0, c])
+                        along_1 += plain * (w[0, 0, a] * w[1, 1, b] * w[2, 0, c])
+                        along_2 += plain * (w[0, 0, a] * w[1, 0, b] * w[2, 1, c])
+                        along_3 += by_3 * outer
+                        along_4 += by_4 * outer
+            mask = load(kept, (group,))
             for axis, total in enumerate((along_0, along_1, along_2, along_3, along_4)):
-                store(out, (point, rows[axis], group), total)
-            store(out, (point, 0, group), value)  # last, over the derivatives that are not wanted
+                store(out, (point, rows[axis], group), total * mask)
+            store(out, (point, 0, group), value * mask)  # last, over the slopes that are not wanted
+
+
+@inlined
+def _weigh(axes: Axes, points: Real, point: int, w: Real) -> int:
+    """Fills `w`, and returns the place of the first knot."""
+    (knots, strides, _, box), corner = axes, 0
+    for axis in range(AXES):
+        w[axis, 0, 0], cells = 1, knots[axis] - 3
+        if cells > 0:
+            density = cells / (box[axis, 1] - box[axis, 0])
+            position = min(max((points[axis, point] - box[axis, 0]) * density, 0), cells)
+            first = max(min(int(position), cells - 1), 0)
+            corner, t = corner + first * strides[axis], position - first
+            for i in range(4):
+                constant, linear, square, cube = _CUBIC[0, i], _CUBIC[1, i], _CUBIC[2, i], _CUBIC[3, i]
+                w[axis, 0, i] = constant + t * (linear + t * (square + t * cube))
+                w[axis, 1, i] = density * (linear + t * (2 * square + 3 * t * cube))
+    return corner
+
+
+@inlined
+def _line(values: Real, group: int, at: int, step: int, w: Real, slope: int) -> Vector:
+    """The sum along the last axis."""
+    return (
+        load(values, (group, at)) * w[4, slope, 0]
+        + load(values, (group, at + step)) * w[4, slope, 1]
+        + load(values, (group, at + 2 * step)) * w[4, slope, 2]
+        + load(values, (group, at + 3 * step)) * w[4, slope, 3]
+    )

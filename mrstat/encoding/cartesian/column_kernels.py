@@ -1,20 +1,23 @@
 """The kernels of `ColumnEncoding`, for one block of columns."""
 
+import numpy as np
+
 from mrstat.compute.arrays import Integer, Real
 from mrstat.compute.lane_fft import FftPlan, fft, pair_at, plus, put_pair
 from mrstat.compute.lanes import LANES, clear, gather, scatter
 from mrstat.compute.parallel import inlined, kernel
-from mrstat.compute.simd import filled, load, store
+from mrstat.compute.simd import filled, load, store, transpose
 
 GROUP = 4  # readouts of one line that are held in registers together
 
 Block = tuple[Real, Real, Integer, Integer]
-"""C (rank, y, row, lane), S (y, coil, 2, lane), the slots, and where each y is in an FFT's line."""
+"""C (y, rank, row, lane), S (y, coil, 2, lane), the slots, and where each y is in an FFT's line."""
 Sampling = tuple[Real, Integer, Integer]
 """For groups in order of their lines: U (group, 1 or 2, rank, readout) by its real and imaginary
 part, the line's position in the spectrum (group,), and the readouts' numbers (group, readout)."""
 Workspace = tuple[Real, Real, Real, Real]
-"""Twice (y, 2 row, lane), then the FFT's spare (line, 2, lane) and (rank, line + 1, 2, lane)."""
+"""(y, 2 row, lane) and (row, 2, lane), then the FFT's spare (line, 2, lane) and the spectra
+(rank, line + 1, 2, lane), which say how many basis functions are used."""
 
 
 @kernel
@@ -23,15 +26,21 @@ def forward_block(
 ) -> None:
     """`out` (coil, readout, 2, lane) from `weights` (voxel, 2 row)."""
     coefficients, coils, slots, places = block
-    given, work, spare, spectra = workspace
-    rank, rows = len(coefficients), weights.shape[1] // 2
+    given, seen, spare, spectra = workspace
     gather(weights, slots, given)
     for coil in range(coils.shape[1]):
-        _times_coil(given, coils, coil, rows, work)
-        for k in range(rank):
-            _expand(coefficients, k, work, rows, places, spectra[k])
+        for y in range(len(slots)):
+            s_re, s_im = load(coils, (y, coil, 0)), load(coils, (y, coil, 1))
+            for row in range(len(seen)):
+                re, im = load(given, (y, 2 * row)), load(given, (y, 2 * row + 1))
+                put_pair(seen, row, (re * s_re - im * s_im, re * s_im + im * s_re), False)
+            _expand(coefficients, y, seen, places[y], spectra)
+        for k in range(len(spectra)):
+            for y in range(len(slots), places.size):
+                store(spectra, (k, places[y], 0), 0.0)
+                store(spectra, (k, places[y], 1), 0.0)
             fft(spectra[k], spare, plan, False)
-        _sample(spectra[:rank], sampling, out[coil])
+        _sample(spectra, sampling, out[coil])
 
 
 @kernel
@@ -40,62 +49,58 @@ def adjoint_block(
 ) -> None:
     """`out` (voxel, 2 row) from `hybrid` (coil, readout, 2, lane)."""
     coefficients, coils, slots, places = block
-    total, work, spare, spectra = workspace
-    rank, rows = len(coefficients), out.shape[1] // 2
+    total, seen, spare, spectra = workspace
     clear(total[: len(slots)])
     for coil in range(coils.shape[1]):
-        _unsample(hybrid[coil], sampling, spectra[:rank])
-        clear(work[: len(slots)])
-        for k in range(rank):
+        _unsample(hybrid[coil], sampling, spectra)
+        for k in range(len(spectra) - 1, -1, -1):
             fft(spectra[k], spare, plan, True)
-            _contract(coefficients, k, spectra[k], rows, places, work)
-        _add_conjugate_coil(work, coils, coil, rows, total)
+        for y in range(len(slots)):
+            _contract(coefficients, y, spectra, places[y], seen)
+            s_re, s_im = load(coils, (y, coil, 0)), load(coils, (y, coil, 1))
+            for row in range(len(seen)):
+                re, im = pair_at(seen, row, False)
+                store(total, (y, 2 * row), load(total, (y, 2 * row)) + re * s_re + im * s_im)
+                store(
+                    total, (y, 2 * row + 1), load(total, (y, 2 * row + 1)) + im * s_re - re * s_im
+                )
     scatter(total, slots, out)
 
 
 @inlined
-def _times_coil(weights: Real, coils: Real, coil: int, rows: int, out: Real) -> None:
-    for y in range(len(coils)):
-        s_re, s_im = load(coils, (y, coil, 0)), load(coils, (y, coil, 1))
-        for row in range(rows):
-            re, im = load(weights, (y, 2 * row)), load(weights, (y, 2 * row + 1))
-            store(out, (y, 2 * row), re * s_re - im * s_im)
-            store(out, (y, 2 * row + 1), re * s_im + im * s_re)
+def _expand(coefficients: Real, y: int, weights: Real, place: int, images: Real) -> None:
+    """Four images at a time, which share their loads. The last may be made more than once."""
+    last, zero = len(images) - 1, filled(images, 0)
+    for first in range(0, len(images), 4):
+        k = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        a = b = c = d = zero, zero
+        for row in range(len(weights)):
+            weight = pair_at(weights, row, False)
+            a = plus(a, weight, load(coefficients, (y, k[0], row)))
+            b = plus(b, weight, load(coefficients, (y, k[1], row)))
+            c = plus(c, weight, load(coefficients, (y, k[2], row)))
+            d = plus(d, weight, load(coefficients, (y, k[3], row)))
+        put_pair(images[k[0]], place, a, False)
+        put_pair(images[k[1]], place, b, False)
+        put_pair(images[k[2]], place, c, False)
+        put_pair(images[k[3]], place, d, False)
 
 
 @inlined
-def _add_conjugate_coil(weights: Real, coils: Real, coil: int, rows: int, out: Real) -> None:
-    for y in range(len(coils)):
-        s_re, s_im = load(coils, (y, coil, 0)), load(coils, (y, coil, 1))
-        for row in range(rows):
-            re, im = load(weights, (y, 2 * row)), load(weights, (y, 2 * row + 1))
-            store(out, (y, 2 * row), load(out, (y, 2 * row)) + re * s_re + im * s_im)
-            store(out, (y, 2 * row + 1), load(out, (y, 2 * row + 1)) + im * s_re - re * s_im)
-
-
-@inlined
-def _expand(
-    coefficients: Real, k: int, weights: Real, rows: int, places: Integer, image: Real
-) -> None:
-    """`places` goes on past the block's voxels, through the rest of the line."""
-    for y in range(places.size):
-        re = im = filled(image, 0)
-        for row in range(rows if y < coefficients.shape[1] else 0):
-            c = load(coefficients, (k, y, row))
-            re, im = re + c * load(weights, (y, 2 * row)), im + c * load(weights, (y, 2 * row + 1))
-        put_pair(image, places[y], (re, im), False)
-
-
-@inlined
-def _contract(
-    coefficients: Real, k: int, image: Real, rows: int, places: Integer, out: Real
-) -> None:
-    for y in range(coefficients.shape[1]):
-        re, im = pair_at(image, places[y], False)
-        for row in range(rows):
-            c = load(coefficients, (k, y, row))
-            store(out, (y, 2 * row), load(out, (y, 2 * row)) + c * re)
-            store(out, (y, 2 * row + 1), load(out, (y, 2 * row + 1)) + c * im)
+def _contract(coefficients: Real, y: int, images: Real, place: int, out: Real) -> None:
+    """The adjoint of `_expand`, for three rows at a time."""
+    last, zero = len(out) - 1, filled(images, 0)
+    for first in range(0, len(out), 3):
+        row = first, min(first + 1, last), min(first + 2, last)
+        a = b = c = zero, zero
+        for k in range(len(images)):
+            value = load(images, (k, place, 0)), load(images, (k, place, 1))
+            a = plus(a, value, load(coefficients, (y, k, row[0])))
+            b = plus(b, value, load(coefficients, (y, k, row[1])))
+            c = plus(c, value, load(coefficients, (y, k, row[2])))
+        put_pair(out, row[0], a, False)
+        put_pair(out, row[1], b, False)
+        put_pair(out, row[2], c, False)
 
 
 @inlined
@@ -143,7 +148,7 @@ def _unsample(hybrid: Real, sampling: Sampling, spectra: Real) -> None:
 def band_block(coefficients: Real, coils: Real, overlap: Real, mixed: Real, out: Real) -> None:
     """`overlap` (distance, rank, rank, 2) holds the inner products of the basis functions."""
     height, distances, rows = out.shape[:3]
-    rank, zero = min(overlap.shape[1], len(coefficients)), filled(out, 0)
+    rank, zero = overlap.shape[1], filled(out, 0)
     for y in range(height):
         for distance in range(min(distances, height - y)):
             s_re = s_im = zero
@@ -158,7 +163,7 @@ def band_block(coefficients: Real, coils: Real, overlap: Real, mixed: Real, out:
                 for k in range(rank):
                     re = im = zero
                     for j in range(rank):
-                        c = load(coefficients, (j, y + distance, right))
+                        c = load(coefficients, (y + distance, j, right))
                         re, im = (
                             re + c * overlap[distance, k, j, 0],
                             im + c * overlap[distance, k, j, 1],
@@ -167,17 +172,22 @@ def band_block(coefficients: Real, coils: Real, overlap: Real, mixed: Real, out:
                 for left in range(rows):
                     re = im = zero
                     for k in range(rank):
-                        c, value = load(coefficients, (k, y, left)), pair_at(mixed, k, False)
+                        c, value = load(coefficients, (y, k, left)), pair_at(mixed, k, False)
                         re, im = re + c * value[0], im + c * value[1]
                     store(out, (y, distance, left, right, 0), re * s_re - im * s_im)
                     store(out, (y, distance, left, right, 1), re * s_im + im * s_re)
 
 
 @kernel
-def pack_coefficients(coefficients: Real, slots: Integer, out: Real) -> None:
+def pack_coefficients(coefficients: Real, slots: Integer, scratch: Real, out: Real) -> None:
+    """`coefficients` are (voxel, row, group, lane), and `scratch` (2, lane, lane)."""
     for y in range(len(slots)):
-        for lane in range(LANES):
-            v = slots[y, lane]
-            for row in range(out.shape[2] if v >= 0 else 0):
-                for k in range(len(out)):
-                    out[k, y, row, lane] = coefficients[v, row, k]
+        for row in range(out.shape[2]):
+            for first in range(0, out.shape[1], LANES):
+                for lane in range(LANES):
+                    v = slots[y, lane]
+                    value = load(coefficients, (max(v, 0), row, first // LANES))
+                    store(scratch, (0, lane), value * np.float32(v >= 0))
+                transpose(scratch, 0, 1, scratch, LANES, 1)
+                for k in range(first, min(first + LANES, out.shape[1])):
+                    store(out, (y, k, row), load(scratch, (1, k - first)))

@@ -9,7 +9,7 @@ the readout. Columns are independent, so each block goes through every step whil
 import math
 import threading
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,13 +21,21 @@ from mrstat.compute.parallel import threaded_each
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.cartesian import column_kernels as kernels
 
-Packed = list[Real]
-"""For each block of columns, (rank, row of the image, row of the atoms, lane)."""
 Hybrid: TypeAlias = Real
 """h as (block, coil, readout, 2, lane). Spare readouts of 0 fill groups and whole vectors."""
 
 _BAND_RANK = 16  # the rest hardly changes a preconditioner
 _scratch = threading.local()
+
+
+class Packed(NamedTuple):
+    blocks: list[Real]
+    """For each block of columns, (row of the image, rank, row of the atoms, lane)."""
+    rank: int
+    """How many basis functions are used."""
+
+    def leading(self, rank: int) -> "Packed":
+        return Packed(self.blocks, min(rank, self.rank))
 
 
 class ColumnEncoding:
@@ -47,21 +55,24 @@ class ColumnEncoding:
         # The largest first, so that the threads finish together.
         self._order = np.argsort([-len(block.slots) for block in self._blocks]).tolist()
 
-    def packed(self, coefficients: Real) -> Packed:
-        """From (voxel, row, rank). The kernel then reads each basis image's part in one run."""
+    def packed(self, coefficients: Callable[[slice], Real]) -> Packed:
+        """`coefficients` gives (voxel, row, padded rank) for a run of voxels."""
+        rank = self._basis.shape[1]
 
         def of_block(block: Block) -> Real:
-            out = simd.zeros(
-                (coefficients.shape[2], len(block.slots), coefficients.shape[1]), np.float32
-            )
-            kernels.pack_coefficients(coefficients, block.slots, out)
+            slots = block.slots
+            first = int(slots[slots >= 0].min())
+            own = coefficients(slice(first, int(slots.max()) + 1))
+            out = simd.empty((len(slots), rank, own.shape[1]), np.float32)
+            by_group, scratch = own.reshape(*own.shape[:2], -1, LANES), _kept("tile", (2, LANES))
+            kernels.pack_coefficients(by_group, slots - first, scratch, out)
             return out
 
-        return threaded_each(of_block, self._blocks)
+        return Packed(threaded_each(of_block, self._blocks), rank)
 
     def hybrids(self, count: int) -> Real:
-        """Room for that many of `Hybrid`."""
-        room = simd.empty((count, len(self._blocks), *self._hybrid_shape), np.float32)
+        """Room for that many of `Hybrid`, until this thread asks again."""
+        room = _kept("hybrids", (count, len(self._blocks), *self._hybrid_shape))
         room[:, :, :, self._ky.size :] = 0
         return room
 
@@ -76,7 +87,7 @@ class ColumnEncoding:
 
     def adjoint(self, coefficients: Packed, hybrid: Hybrid) -> Complex:
         """Weights (voxel, row)."""
-        out = np.empty((len(self._voxels), 2 * coefficients[0].shape[2]), np.float32)
+        out = np.empty((len(self._voxels), 2 * coefficients.blocks[0].shape[2]), np.float32)
 
         def work(at: int) -> None:
             kernels.adjoint_block(*self._common(coefficients, at, out), hybrid[at], out)
@@ -102,30 +113,29 @@ class ColumnEncoding:
     def _common(
         self, coefficients: Packed, at: int, weights: Real
     ) -> tuple[kernels.Block, kernels.Sampling, FftPlan, kernels.Workspace]:
-        block = coefficients[at], self._coils[at], self._blocks[at].slots, self._places[at]
-        lines, rank = self._voxels.shape[0], len(coefficients[at])
-        by_row = lines, weights.shape[1]
-        # One spare line keeps the rank's spectra from falling into the same cache sets.
-        spectra = _kept("spectra", (rank, lines + 1, 2))
+        block = coefficients.blocks[at], self._coils[at], self._blocks[at].slots, self._places[at]
+        lines, parts = self._voxels.shape[0], weights.shape[1]
         workspace = (
-            _kept("weights", by_row),
-            _kept("work", by_row),
+            _kept("weights", (lines, parts)),
+            _kept("seen", (parts // 2, 2)),
             _kept("spare", (lines, 2)),
-            spectra,
+            # One spare line keeps the rank's spectra from falling into the same cache sets.
+            _kept("spectra", (coefficients.rank, lines + 1, 2)),
         )
         return block, self._sampling, self._plan, workspace
 
     def band(self, coefficients: Packed, width: int, scale: float) -> Callable[[int], Real]:
         """As `Atoms.band`, for `scale` samples in each readout."""
-        basis, distances = self._basis[:, :_BAND_RANK], np.arange(width + 1)
+        basis = self._basis[:, : min(coefficients.rank, _BAND_RANK)]
+        distances = np.arange(width + 1)
         shifts = np.exp(-2j * np.pi * np.outer(distances, self._ky) / self._voxels.shape[0])
         overlap = as_parts(scale * (basis.conj().T * shifts[:, None].astype(np.complex64)) @ basis)
 
         def of_block(at: int) -> Real:
-            lines, rows = coefficients[at].shape[1:3]
+            lines, _, rows, _ = (own := coefficients.blocks[at]).shape
             band = simd.zeros((lines, width + 1, rows, rows, 2), np.float32)
             mixed = simd.zeros((basis.shape[1], 2), np.float32)
-            kernels.band_block(coefficients[at], self._coils[at], overlap, mixed, band)
+            kernels.band_block(own, self._coils[at], overlap, mixed, band)
             return band
 
         return of_block
@@ -140,7 +150,7 @@ def _kept(purpose: str, shape: tuple[int, ...]) -> Real:
     """Scratch that each thread keeps, because fresh memory costs more than the work it serves."""
     arrays, size = vars(_scratch), math.prod(shape)
     if len(arrays.get(purpose, ())) < size:
-        arrays[purpose] = simd.zeros((size,), np.float32)
+        arrays[purpose] = simd.empty((size,), np.float32)
     kept: Real = arrays[purpose][:size].reshape(*shape, -1)
     return kept
 

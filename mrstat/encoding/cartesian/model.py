@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Real
-from mrstat.encoding.cartesian.columns import ColumnEncoding, Packed
+from mrstat.encoding.cartesian.columns import ColumnEncoding
 from mrstat.encoding.cartesian.readouts import ReadoutEncoding
 from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
 from mrstat.physics.tissue import Parameter, Tissue
@@ -50,50 +50,39 @@ class CartesianModel(TabulatedModel):
 
 
 class CartesianAtoms(TabulatedAtoms):
-    def __init__(
-        self,
-        model: CartesianModel,
-        tissue: Tissue,
-        free: tuple[Parameter, ...],
-        partners: list[Tissue] | None,
-    ) -> None:
-        super().__init__(model, tissue, free, partners)
-        self._model, self._packed = model, model.normal_columns.packed(self.coefficients)
-        del self.coefficients
-        self._leading = self._cut(self._normal_rank(model.table.rank_for(_ROUGH)))
+    _base: CartesianModel
 
-    def _cut(self, rank: int) -> Packed:
-        return [block[:rank] for block in self._packed]
+    def _keep(self, coefficients: Callable[[slice], Real]) -> None:
+        self._packed = self._base.normal_columns.packed(coefficients)
+        self._leading = self._packed.leading(self._normal_rank(self._base.table.rank_for(_ROUGH)))
 
     @cached_property
     def _readouts(self) -> ReadoutEncoding:
-        kx = np.round(self._model.trajectory.kx[0]).astype(np.int64)
-        return ReadoutEncoding(self._model.voxels, kx, [term.course for term in self._terms])
+        kx = np.round(self._base.trajectory.kx[0]).astype(np.int64)
+        return ReadoutEncoding(self._base.voxels, kx, [term.course for term in self._terms])
 
     def _encode(self, weights: list[Complex], out: Complex) -> None:
-        hybrids = self._model.columns.hybrids(len(weights))
+        hybrids = self._base.columns.hybrids(len(weights))
         for term, own, hybrid in zip(self._terms, weights, hybrids, strict=True):
-            self._model.columns.forward(self._cut(term.rank), own, hybrid)
+            self._base.columns.forward(self._packed.leading(term.rank), own, hybrid)
         self._readouts.forward(hybrids, out)
 
     def _decode(self, samples: Complex) -> list[Complex]:
-        hybrids = self._model.columns.hybrids(len(self._terms))
+        hybrids = self._base.columns.hybrids(len(self._terms))
         self._readouts.adjoint(samples, hybrids)
         return [
-            self._model.columns.adjoint(self._cut(term.rank), hybrid)
+            self._base.columns.adjoint(self._packed.leading(term.rank), hybrid)
             for term, hybrid in zip(self._terms, hybrids, strict=True)
         ]
 
     def normal(self, weights: Complex) -> Complex:
-        width = self._model.voxels.shape[1]
-        if not (self.decays_slightly and self._model.trajectory.shape[1] == width):
+        width = self._base.voxels.shape[1]
+        if not (self.decays_slightly and self._base.trajectory.shape[1] == width):
             return self.adjoint(self.forward(weights))
-        product = self._model.normal_columns.normal(self._leading, weights)
-        product *= width
-        return product
+        return self._base.normal_columns.normal(self._leading, weights * np.float32(width))
 
     def band(self, width: int) -> Callable[[int], Real]:
-        model = self._model
+        model = self._base
         return model.normal_columns.band(self._leading, width, model.trajectory.shape[1])
 
     def spectrum(self) -> None:

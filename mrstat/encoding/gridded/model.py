@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from mrstat.compute.arrays import Complex, Integer, Real
-from mrstat.compute.parallel import kernel
+from mrstat.compute.parallel import blocks, kernel, threaded_each
 from mrstat.encoding.decay import Term
 from mrstat.encoding.gridded.nufft import SubspaceNufft
 from mrstat.encoding.model import packed_band
@@ -44,6 +44,10 @@ class GriddedModel(TabulatedModel):
 
 class GriddedAtoms(TabulatedAtoms):
     _base: GriddedModel
+
+    def _keep(self, coefficients: Callable[[slice], Real]) -> None:
+        runs = blocks(len(self._base.voxels), 2048)
+        self.coefficients = np.concatenate(threaded_each(coefficients, runs))
 
     def _images(self, weights: Complex, coil: Complex, rank: int) -> Complex:
         """(rank, phase, read) as `coil` (voxel,) sees them."""
