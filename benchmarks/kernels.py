@@ -72,10 +72,8 @@ def against_limits() -> str:
     columns = ColumnEncoding(
         HEAD, np.ones((count, 1), complex), RNG.random((1792, rank)) + 0j, LINES
     )
-    packed, weights = (
-        columns.packed(RNG.random((count, 3, rank), np.float32)),
-        np.ones((count, 3), np.complex64),
-    )
+    packed = columns.packed(RNG.random((count, 3, rank), np.float32).__getitem__)
+    weights = np.ones((count, 3), np.complex64)
     per_column = 2 * rank * (5 * 224 * np.log2(224) + 4 * 1792)
     normal = (np.unique(HEAD.column).size * per_column + 24 * rank * count) / best_time(
         lambda: columns.normal(packed, weights), 30

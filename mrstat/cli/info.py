@@ -50,7 +50,7 @@ def run(arguments: Namespace) -> None:
             rows = _volume(message) if isinstance(message, Volume) else {}
             message = message.centre if isinstance(message, Volume) else message
             entry = slice_record(reading, message)
-            found = Determination.of(message.sequence, Sampling.of(message.trajectory))
+            found = Determination.of(message.sequence, Sampling.of(message.trajectory, bool(rows)))
             if len(reading.record["slices"]) == 1:
                 axes = reading.record.get("axes")
                 _show(({"Axes": axes} if axes else {}) | _sequence(message.sequence) | _maps(found))

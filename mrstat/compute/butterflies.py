@@ -47,7 +47,9 @@ class _Symbol:
         return _Symbol(self.builder, self.builder.fneg(self.im), self.re)
 
     def turned(self, cosine: Any, sine: Any) -> "_Symbol":
-        return self * cosine + self.times_i() * sine
+        along: _Symbol = self * cosine
+        across: _Symbol = self.times_i() * sine
+        return along + across
 
 
 def _transform(points: list[_Symbol]) -> list[_Symbol]:
@@ -59,7 +61,9 @@ def _transform(points: list[_Symbol]) -> list[_Symbol]:
         even, odd = _transform(points[::2]), _transform(points[1::2])
         for t in range(1, half):
             root = roots[t]
-            odd[t] = odd[t].times_i() * -1.0 if 4 * t == count else odd[t].turned(root.real, root.imag)
+            odd[t] = (
+                odd[t].times_i() * -1.0 if 4 * t == count else odd[t].turned(root.real, root.imag)
+            )
         pairs = list(zip(even, odd, strict=True))
         return [a + b for a, b in pairs] + [a - b for a, b in pairs]
     # Points j and -j have conjugate roots, so their sum and difference serve both.
@@ -90,7 +94,10 @@ def _typed(
 
         def parts(data: Any, first: Any, step: Any, t: Any, swap: Any) -> list[Any]:
             index = builder.mul(builder.add(first, builder.mul(step, t)), whole(2))
-            return [builder.gep(data, [builder.add(index, o)]) for o in (swap, builder.xor(swap, whole(1)))]
+            return [
+                builder.gep(data, [builder.add(index, o)])
+                for o in (swap, builder.xor(swap, whole(1)))
+            ]
 
         def twiddled(points: list[_Symbol], p: Any) -> list[_Symbol]:
             for t in range(1, count):
@@ -107,7 +114,9 @@ def _typed(
                 places = [parts(start, first, gap, whole(t), swap) for t in range(count)]
                 points = [_Symbol(builder, *(builder.load(a, align=1) for a in p)) for p in places]
                 points = _transform(twiddled(points, p) if before else points)
-                for point, (re, im) in zip(twiddled(points, p) if after else points, places, strict=True):
+                for point, (re, im) in zip(
+                    twiddled(points, p) if after else points, places, strict=True
+                ):
                     builder.store(point.re, re, align=1)
                     builder.store(point.im, im, align=1)
 

@@ -49,6 +49,14 @@ def inlined(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     return cast(Callable[Arguments, Result], compiled)
 
 
+Count = tuple[int, ...]
+
+
+def known(count: int) -> Count:
+    """For a kernel's short inner loops. It is compiled for each length, and so unrolls them."""
+    return (0,) * count
+
+
 def thread_count() -> int:
     """`MRSTAT_THREADS`, or else the number of cores that this process may use."""
     if text := os.environ.get("MRSTAT_THREADS", "").strip():
@@ -121,6 +129,20 @@ def threaded_each(function: Callable[[Item], Result], items: Iterable[Item]) -> 
     for helper in started:
         helper.result()
     return [results[at] for at in range(len(results))]
+
+
+def in_background(function: Callable[[], Result], name: str) -> Future[Result]:
+    """On a thread of its own, for which a run that is refused or interrupted does not wait."""
+    result: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            result.set_result(function())
+        except BaseException as error:
+            result.set_exception(error)
+
+    threading.Thread(target=run, name=f"mrstat-{name}", daemon=True).start()
+    return result
 
 
 def blocks(count: int, size: int) -> list[slice]:

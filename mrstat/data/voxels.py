@@ -43,6 +43,11 @@ class Voxels:
         return np.ascontiguousarray(np.nonzero(self.mask.T)[0])
 
     @cached_property
+    def _flat(self) -> Integer:
+        """(voxel,) index into a flattened image, which is several times as quick as two."""
+        return np.asarray(self.row * self.shape[1] + self.column)
+
+    @cached_property
     def column_starts(self) -> Integer:
         """(read + 1,) the first voxel of each column, then the number of voxels."""
         return np.concatenate([[0], np.cumsum(self.mask.sum(axis=0))])
@@ -122,11 +127,10 @@ class Voxels:
 
     def pick(self, image: NDArray[Any]) -> NDArray[Any]:
         """(voxel, ...) from `image` (phase, read, ...)."""
-        picked: NDArray[Any] = image[self.row, self.column]
-        return picked
+        return image.reshape(self.mask.size, *image.shape[2:]).take(self._flat, axis=0)
 
     def image(self, values: NDArray[Any]) -> NDArray[Any]:
         """(phase, read, ...) from `values` (voxel, ...), with zeros elsewhere."""
-        image = np.zeros(self.shape + values.shape[1:], values.dtype)
-        image[self.row, self.column] = values
-        return image
+        image = np.zeros((self.mask.size, *values.shape[1:]), values.dtype)
+        image[self._flat] = values
+        return image.reshape(self.shape + values.shape[1:])

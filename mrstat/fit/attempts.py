@@ -25,7 +25,7 @@ from mrstat.solver.schedule import Schedule
 from mrstat.solver.unknowns import Unknowns
 from mrstat.start.alignment.correction import readout_groups
 from mrstat.start.alignment.echo_shift import Differences
-from mrstat.start.identifiability import b1_folds, valley_slopes
+from mrstat.start.identifiability import b1_folds
 
 _ALIKE = 1.05  # misfits that differ by less may do so through the model's own errors
 _OTHER_B1 = 0.05  # in log B1; fields that are closer count as one solution
@@ -67,7 +67,7 @@ def best_attempt(task: Task, team: Team, tables: TableCache, report: Report, war
         other = again(moved := replace(start, motion=motion))
         if _is_better(other, best, _MOTION_GAIN):
             start, best = moved, other
-    if task.b1_order and b1_folds(sequence, task.per_voxel):
+    if task.b1_order and b1_folds(task.probes, task.per_voxel):
         others = {each: again(each) for b1 in _B1_STARTS for each in [replace(start, b1=b1)]}
         start, best = _likeliest({**others, start: best}, warn)
     elif task.b1_order and not start.motion and (stuck := _share_at_bound(best)) > _STUCK:
@@ -142,10 +142,8 @@ def attempt(
         floor = models.floor and models.floor * np.sqrt(energy(samples) / samples.size)
     model = models.first() if models else _exact(estimate, task)
     if task.b1_order:
-        slopes = valley_slopes(kspace.sequence, task.per_voxel)
-        transmit = Transmit.nominal(estimate.voxels, task.b1_order, slopes)
-        spoiled = bool(kspace.sequence.spoiler) and not kspace.sequence.has_spin_echoes
-        transmit = replace(transmit, doubts_fluid=spoiled)
+        transmit = Transmit.nominal(estimate.voxels, task.b1_order, task.valley)
+        transmit = replace(transmit, doubts_fluid=kspace.sequence.is_spoiled_gradient_echo)
         if start.b1:
             transmit = transmit.domed(*start.b1)
             estimate = replace(estimate, tissue=transmit.applied(estimate.tissue))

@@ -5,11 +5,15 @@ import os
 import signal
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from mrstat.compute.parallel import in_background, one_thread, thread_count
 from mrstat.compute.team import ALONE, Team
 from mrstat.errors import InputError
 from mrstat.fit.task import Report, Task
@@ -20,7 +24,7 @@ Result = TypeVar("Result")
 Work = Callable[[Task, Team, TableCache, Report], Result]
 
 _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
-_LONGEST_NAP = 0.02  # s. MPI's own waiting spins on a whole core.
+_SHORT_NAP, _LONGEST_NAP = 0.003, 0.02  # s. MPI's own waiting spins on a whole core.
 _STOP, _COLUMNS, _SLICES, _JOBS = "stop", "columns", "slices", "jobs"
 
 
@@ -30,6 +34,8 @@ class Cluster:
     def __init__(self, world: Any = None) -> None:
         self._world = world
         self.rank, self.size = (int(world.rank), int(world.size)) if world else (0, 1)
+        self._busy: dict[int, Future[Any]] = {}
+        """What each of the other ranks owes to `each`."""
 
     @classmethod
     def join(cls) -> Self:
@@ -71,7 +77,7 @@ class Cluster:
                     return
                 if kind == _COLUMNS:
                     self._together(work, task, tables, lambda _done: None)
-                elif task and kind == _JOBS:
+                elif kind == _JOBS:
                     self._world.send(work(task, tables), 0)
                 elif task:
                     self._world.send(work(task, ALONE, tables, lambda _done: None), 0)
@@ -95,16 +101,43 @@ class Cluster:
             return [result for result in results if result]
 
     def each(
-        self, work: Callable[[Job, TableCache], Result], jobs: list[Job], tables: TableCache
-    ) -> list[Result]:
-        """At most one job for each rank, which does it alone."""
-        if len(jobs) < 2:
-            return [work(job, tables) for job in jobs]
-        with self._all_or_none():
-            self._order(_JOBS, work, jobs)
-            return [work(jobs[0], tables), *map(self._receive, range(1, len(jobs)))]
+        self, work: Callable[[Job, TableCache], Result], jobs: Iterable[Job], tables: TableCache
+    ) -> Iterator[Result]:
+        """Results in order. A job goes to the first thread here, or other rank, that is free."""
+        threads = thread_count()
+        if self.size == threads == 1:
+            yield from (work(job, tables) for job in jobs)
+            return
+        left, results, running = iter(jobs), deque[Future[Result]](), set[Future[Result]]()
+        while True:
+            self._collect()
+            running = {each for each in running if not each.done()}
+            idle = [rank for rank in range(1, self.size) if rank not in self._busy]
+            failed = any(each.done() and each.exception() for each in results)
+            free = not failed and (idle or len(running) < threads)
+            if free and (job := next(left, None)) is not None:
+                if idle:
+                    self._world.send((_JOBS, work, job), idle[0])
+                    results.append(self._busy.setdefault(idle[0], Future()))
+                else:
+                    results.append(in_background(partial(one_thread()(work), job, tables), "job"))
+                    running.add(results[-1])
+            elif not results:
+                return
+            elif results[0].done():
+                yield results.popleft().result()
+            elif running:
+                wait(running, _SHORT_NAP if self._busy else None, FIRST_COMPLETED)
+            else:
+                time.sleep(_SHORT_NAP)
+
+    def _collect(self) -> None:
+        for rank in [rank for rank in self._busy if self._world.Iprobe(rank)]:
+            self._busy.pop(rank).set_result(self._world.recv(source=rank))
 
     def _order(self, kind: str, work: object, tasks: list[Any]) -> None:
+        while self._busy:  # with jobs whose results are no longer wanted
+            self._receive(self._busy.popitem()[0])
         for rank in range(1, self.size):
             self._world.send((kind, work, tasks[rank] if rank < len(tasks) else None), rank)
 

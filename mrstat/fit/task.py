@@ -6,8 +6,9 @@ from typing import Literal, Self
 
 import numpy as np
 
-from mrstat.compute.arrays import Real
+from mrstat.compute.arrays import Complex, Real
 from mrstat.compute.lanes import LANES
+from mrstat.compute.powers import sample_powers
 from mrstat.data.messages import Estimate
 from mrstat.errors import Warn
 from mrstat.fit.signal_model import with_measured_ranges
@@ -15,9 +16,9 @@ from mrstat.physics.signal_table import Ranges
 from mrstat.physics.tissue import RELAXATION, Parameter
 from mrstat.reading.fields.field_map import FieldMap
 from mrstat.reading.options import Options
-from mrstat.solver.problem import energy
 from mrstat.solver.schedule import Effort
 from mrstat.start import freedom
+from mrstat.start.identifiability import probe_echoes, valley_slopes
 from mrstat.start.mask import restricted
 from mrstat.start.measured_fields import with_measured_fields
 from mrstat.start.noise import estimate_noise
@@ -64,10 +65,16 @@ class Task(Method):
     ranges: Ranges
     amplification: dict[Parameter, float]
     """As in `Determination`."""
+    probes: Complex
+    """As `probe_echoes` gives them, so that no other rank has to simulate."""
+    relative_noise: float
+    """Over the signal, or 0 if it is only an upper bound, which must not coarsen a table."""
     seeks_pool: bool
     """Whether the data are to decide if there is a semisolid pool."""
     first: Estimate
     """`estimate` as it was before any preview's fit."""
+    b1_map_uncertainty: float = 0.0
+    """Of the logarithm of a given map."""
     preview: PreviewFit | None = None
 
     @classmethod
@@ -81,6 +88,7 @@ class Task(Method):
         # What was fitted or measured is shown, but not what was assumed.
         maps: dict[Parameter, object] = {"b1": options.b1, "b0": options.b0}
         measured = [name for name, how in maps.items() if fitted and isinstance(how, FieldMap)]
+        signal = np.sqrt(sample_powers(kspace.samples).sum() / kspace.samples.size)
         return cls(
             **vars(method),
             estimate=estimate,
@@ -89,17 +97,17 @@ class Task(Method):
             shown=frozenset([*fitted, *measured]),
             ranges=with_measured_ranges(ranges, estimate.tissue, options),
             amplification=found.amplification,
+            probes=probe_echoes(kspace.sequence, "b0" in fitted),
+            relative_noise=float((kspace.noise or 0) / (signal or 1)),
             seeks_pool=options.tissue == "auto" and found.relaxation == RELAXATION,
             first=estimate,
+            b1_map_uncertainty=options.b1.uncertainty if isinstance(options.b1, FieldMap) else 0,
         )
 
     @property
-    def relative_noise(self) -> float:
-        """Over the signal, or 0 if it is only an upper bound, which must not coarsen a table."""
-        kspace = self.estimate.kspace
-        if not kspace.noise:
-            return 0.0
-        return float(np.sqrt(kspace.samples.size / energy(kspace.samples / kspace.noise)))
+    def valley(self) -> Real:
+        """(per-voxel parameter,) the slope of each against log B1."""
+        return valley_slopes(self.probes, self.per_voxel)
 
     @property
     def pool(self) -> Literal["fitted", "assumed", "none"]:

@@ -63,7 +63,7 @@ def pool_shifts(task: Task) -> Real:
     if task.pool != "assumed":
         return np.zeros(len(task.per_voxel))
     free = (*task.per_voxel, "b1") if task.b1_order else task.per_voxel
-    slopes = valley_slopes(task.estimate.kspace.sequence, free, "pool")
+    slopes = valley_slopes(task.probes, free, "pool")
     return _SPREAD * np.abs(slopes[: len(task.per_voxel)])
 
 

@@ -113,9 +113,7 @@ def fit_slice(task: Task, team: Team, tables: TableCache, report: Report) -> Sli
 def _deviations(state: State, task: Task, left: Misfit, visible: Boolean) -> Real:
     """(fitted time, voxel) of their logarithms: noise, misfit, B1 and an assumed pool together."""
     point, times = state.point, state.point.problem.unknowns.relaxation
-    b1 = (
-        state.transmit.valley * b1_uncertainty(state, task, left) if state.transmit else np.zeros(2)
-    )
+    b1 = task.valley * (b1_uncertainty(state, task, left) or task.b1_map_uncertainty)
     parts = (
         relative_deviations(point, state.noise, visible, task.effort.inner_iterations),
         misfit_deviations(point, left, [task.amplification[name] for name in times]),

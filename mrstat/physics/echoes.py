@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mrstat.compute import simd
-from mrstat.compute.arrays import Complex
-from mrstat.compute.parallel import blocks, threaded_each
+from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.lane_fft import Pair, pair_at
+from mrstat.compute.parallel import blocks, inlined, kernel, threaded_each
+from mrstat.compute.simd import store, transpose
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.spins.excitation import sub_slices
 from mrstat.physics.spins.players import player_for
@@ -129,16 +131,48 @@ class _Scan:
         """(voxel, row, readout) for whole groups of voxels."""
         steps, free, precision = self._steps, self._free, self._precision
         groups = steps.groups(self._depths, tissue, free, precision)
-        decay = self._weight * transverse_decay(tissue, free, self._waits).T
-        decay = (decay.real if self._is_real else decay).astype(self.dtype)
-        echoes = np.empty((len(tissue), 1 + len(free), self._wait.size), self.dtype)
-        for group, voxels in zip(groups, blocks(len(tissue), simd.lanes(precision)), strict=True):
-            total = simd.zeros((len(steps), 1 + len(free), 2), precision)
-            longest = float(tissue[voxels].values("t2").max())
-            self._player.play(group, self._depths, longest, total)
-            total = total[self._read].T
-            excited = total[:, 1] if self._is_real else total[:, 1] - 1j * total[:, 0]
-            own = decay[voxels] if self._waits.size == 1 else decay[voxels][..., self._wait]
-            np.multiply(excited, own[:, :1], out=echoes[voxels])
-            echoes[voxels, 1:] += excited[:, :1] * own[:, 1:]
-        return echoes
+        decay = self._weight * transverse_decay(tissue, free, self._waits)
+        decays = simd.grouped(np.stack([decay.real, decay.imag], axis=2), precision)
+        lanes, rows, numbers = (
+            simd.lanes(precision),
+            1 + len(free),
+            self._wait.size * (2 - self._is_real),
+        )
+        echoes = simd.empty((len(tissue), rows, -(-numbers // lanes)), precision)
+        total, tile = simd.empty((len(steps), rows, 2), precision), simd.zeros((lanes,), precision)
+        longest = tissue.values("t2").reshape(-1, lanes).max(axis=1).tolist()
+        for group, own, t2, out in zip(
+            groups, decays, longest, np.split(echoes, len(groups)), strict=True
+        ):
+            total.fill(0)
+            self._player.play(group, self._depths, t2, total)
+            _at_echoes(total, (self._read, self._wait), own, 2 - self._is_real, tile, out)
+        return echoes.reshape(len(tissue), rows, -1)[..., :numbers].view(self.dtype)
+
+
+@kernel
+def _at_echoes(
+    total: Real, readouts: tuple[Integer, Integer], decay: Real, parts: int, tile: Real, out: Real
+) -> None:
+    """`out` (voxel, row, vector, lane) gets the echoes, as 1 real or 2 `parts` of a complex number.
+
+    `total` (step, row, 2, lane) is Mx and My after each pulse. `readouts` has each one's step, and
+    its entry of `decay` (wait, row, 2, lane). `tile` (lane, lane) is scratch.
+    """
+    (steps, waits), (rows, vectors), count = readouts, out.shape[1:3], len(tile) // parts
+    for row, vector in np.ndindex(rows, vectors):
+        for at in range(min(count, steps.size - vector * count)):
+            n, wait = steps[vector * count + at], waits[vector * count + at]
+            re, im = _echo(total[n], row, decay[wait], 0)
+            if row:
+                more = _echo(total[n], 0, decay[wait], row)
+                re, im = re + more[0], im + more[1]
+            store(tile, (parts * at + parts - 1,), im)
+            store(tile, (parts * at,), re)
+        transpose(tile, 0, 1, out, row * vectors + vector, rows * vectors)
+
+
+@inlined
+def _echo(magnetisation: Real, row: int, decay: Real, decay_row: int) -> Pair:
+    (x, y), (re, im) = pair_at(magnetisation, row, False), pair_at(decay, decay_row, False)
+    return y * re + x * im, y * im - x * re

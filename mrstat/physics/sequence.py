@@ -206,6 +206,10 @@ class Sequence:
         return bool(np.any(np.abs(self.timeline.echo * self.timeline.extent) > 0.5))
 
     @property
+    def is_spoiled_gradient_echo(self) -> bool:
+        return bool(self.spoiler) and not self.has_spin_echoes
+
+    @property
     def first_echo(self) -> tuple[float, float]:
         """TR and TE in s of the first readout, counted from the pulse that excites it."""
         read = int(self.sampled.argmax())

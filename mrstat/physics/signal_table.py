@@ -5,6 +5,10 @@
 Trains are simulated on a Chebyshev grid in the tissue coordinates theta. U holds their leading
 singular vectors, with real and imaginary parts stacked so that c is real. The polynomial for c is
 then resampled as a cubic spline, which costs 4 terms per axis to evaluate instead of about 16.
+
+Over three or more long axes, every other node is enough, as on a chessboard. That confuses the
+degrees a with n - a along all axes at once, and of each such pair the higher is negligible.
+
 The grid grows until the table matches direct simulation at points between its nodes. Growth is
 limited: after an abrupt change of flip angle, fluid rings for seconds at a rate that depends on B1,
 and no affordable grid follows that over the whole range. `error` then says so.
@@ -28,8 +32,10 @@ Ranges: TypeAlias = Mapping[Parameter, tuple[float, float]]
 
 TOLERANCE = 2e-4  # RMS error over the RMS echo
 _COARSE_TOLERANCE = 8e-3  # the same, which fluid's errors dominate
-_NODES_PER_UNIT = (3.0, 2.5, 7.5)  # of log T1, log T2 and log B1
-_POOLED_NODES_PER_UNIT = (3.1, 1.8, 6.3)  # fewer, since its axis makes them four times as many
+# Of log T1, log T2 and log B1. A coarse table needs fewer, but a spoiled train's echoes ripple with
+# B1, and what the nodes miss of that misleads a fitted field. A scan for the pool pins B1 anyway.
+_NODES_PER_UNIT, _COARSE_NODES, _POOLED_NODES = (3.3, 2.7, 9), (2.6, 1.9, 16), (3.1, 1.8, 7.2)
+_FEWEST_NODES = 4
 _NODES_PER_CYCLE = 24  # of B0 phase in one TR
 _MAX_ECHOES = 1.5e8  # nodes x readouts; bounds the memory that building takes
 _MAX_GROWTH = 2.2
@@ -59,9 +65,10 @@ class SignalTable:
         b0_time = sequence.te.max() / 4 if sequence.spoiler else np.median(sequence.tr)
         width = box[:, 1] - box[:, 0]
         tolerance = _COARSE_TOLERANCE if coarse else TOLERANCE
-        nodes = _POOLED_NODES_PER_UNIT if box[PARAMETERS.index("pool")].any() else _NODES_PER_UNIT
+        nodes = _POOLED_NODES if box[PARAMETERS.index("pool")].any() else _COARSE_NODES
+        nodes = nodes if coarse else _NODES_PER_UNIT
         density = (*nodes, _NODES_PER_CYCLE * b0_time, 0)  # the pool is nearly a parabola
-        counts = np.where(width > 0, np.maximum(np.ceil(width * density), 4), 1).astype(int)
+        counts = np.where(width > 0, np.ceil(width * density).clip(_FEWEST_NODES), 1).astype(int)
         probes = Tissue(box[:, :1] + width[:, None] * np.random.default_rng(0).random((AXES, 64)))
         weights, most = _weights(probes, box)[:, None], _MAX_GROWTH * counts.prod()
         expected = simulate_echoes(sequence, probes, dtype=np.float32, coarse=coarse)[:, 0]
@@ -129,9 +136,14 @@ def _decompose(
     sequence: Sequence, box: Real, counts: Real, coarse: bool
 ) -> tuple[Complex, Real, Real]:
     """U, the Chebyshev coefficients of c (*counts, rank), and the truncation errors."""
-    points = [chebyshev.chebpts1(count) for count in counts]
+    places, live = np.indices(tuple(counts)), counts > _FEWEST_NODES
+    halved = np.count_nonzero(live) >= 3
+    # A chessboard needs nodes at the ends. Without them, an axis is interpolated a little better.
+    kinds = (chebyshev.chebpts2 if halved and long else chebyshev.chebpts1 for long in live)
+    points = [kind(count) for kind, count in zip(kinds, counts, strict=True)]
+    chosen = places[live].sum(axis=0) % (1 + halved) == 0
     axes = [low + (high - low) * (x + 1) / 2 for (low, high), x in zip(box, points, strict=True)]
-    nodes = Tissue(np.reshape(np.meshgrid(*axes, indexing="ij"), (AXES, -1)))
+    nodes = Tissue(np.array(np.meshgrid(*axes, indexing="ij"))[:, chosen])
     simulator = Simulator(sequence, nodes, (), np.float32, coarse=coarse)
     weights = _weights(nodes, box).astype(np.float32)[:, None]
     dtype = simulator.dtype
@@ -144,10 +156,14 @@ def _decompose(
     vectors, truncation = _leading_vectors(trains.view(np.float32))
     rank = _rank_for(truncation, TOLERANCE if coarse else TOLERANCE / 10)
     vectors = np.ascontiguousarray(vectors[:rank])
-    polynomial = (trains.view(np.float32) @ vectors.T / weights).reshape(*counts, rank)
+    polynomial = np.zeros((*counts, rank))
+    polynomial[chosen] = trains.view(np.float32) @ vectors.T / weights
     for axis, x in enumerate(points):
         inverse = np.linalg.inv(chebyshev.chebvander(x, x.size - 1))
         polynomial = np.moveaxis(np.tensordot(inverse, polynomial, (1, axis)), 0, axis)
+    if halved:
+        beyond = np.tensordot(1 / (counts[live] - 1), places[live], 1) - live.sum() / 2
+        polynomial *= (1 - np.sign(np.round(beyond, 9)))[..., None]
     return vectors.view(dtype).T.astype(np.complex64), polynomial, truncation[:rank]
 
 

@@ -48,7 +48,10 @@ class Spline:
                 change = np.linalg.lstsq(design, chebyshev.chebvander(2 * x - 1, count - 1))[0]
                 before, after = values.shape[: axis + 1], values.shape[axis + 2 :]
                 wider = simd.empty((*before, cells + 3, *after[:-1]), np.float32)
-                source, target = (each.reshape(math.prod(before), -1, math.prod(after)) for each in (values, wider))
+                source, target = (
+                    each.reshape(math.prod(before), -1, math.prod(after))
+                    for each in (values, wider)
+                )
                 np.matmul(change.astype(np.float32), source, out=target)
                 values = wider
         return cls(values, components, box)
@@ -129,7 +132,12 @@ def _weigh(axes: Axes, points: Real, point: int, w: Real) -> int:
             first = max(min(int(position), cells - 1), 0)
             corner, t = corner + first * strides[axis], position - first
             for i in range(4):
-                constant, linear, square, cube = _CUBIC[0, i], _CUBIC[1, i], _CUBIC[2, i], _CUBIC[3, i]
+                constant, linear, square, cube = (
+                    _CUBIC[0, i],
+                    _CUBIC[1, i],
+                    _CUBIC[2, i],
+                    _CUBIC[3, i],
+                )
                 w[axis, 0, i] = constant + t * (linear + t * (square + t * cube))
                 w[axis, 1, i] = density * (linear + t * (2 * square + 3 * t * cube))
     return corner

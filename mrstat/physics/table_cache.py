@@ -4,56 +4,60 @@ import threading
 from collections import deque
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from mrstat.compute.parallel import in_background
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.signal_table import Ranges, SignalTable
 
 _KEPT = 4
 
 
+class _Entry(NamedTuple):
+    sequence: Sequence
+    asked: tuple[Ranges, bool]
+    table: Future[SignalTable]
+
+
 class TableCache:
     """Slices of one scan share their tables, and so do the scans of a batch."""
 
     def __init__(self) -> None:
-        self._tables: deque[tuple[Sequence, object, Future[SignalTable]]] = deque(maxlen=_KEPT)
+        self._entries: deque[_Entry] = deque(maxlen=_KEPT)
+        self._lock = threading.Lock()
 
     def prepare(
         self, sequence: Sequence, ranges: Ranges, noisy: bool = True
     ) -> Future[SignalTable]:
         """Start building, unless a table in hand will serve. Most data are `noisy`."""
-        coarse = _is_coarse(sequence, ranges, noisy)
-        first = int(sequence.sampled.argmax())  # what only leads up to it needs no basis functions
-        for at, entry in enumerate(self._tables):
-            fits = entry[1] == (ranges, coarse) and entry[0].sampled.argmax() <= first
-            if fits and entry[0].starts_with(sequence):
-                del self._tables[at]
-                self._tables.append(entry)
-                return entry[2]
-        whole = replace(sequence, sampled=np.arange(len(sequence)) >= first)
-        table: Future[SignalTable] = Future()
-        self._tables.append((whole, (ranges, coarse), table))
-
-        def build() -> None:
-            try:
-                table.set_result(SignalTable.build(whole, ranges, coarse))
-            except BaseException as error:
-                table.set_exception(error)
-
-        # A daemon, so that a scan that is refused does not wait for its table.
-        threading.Thread(target=build, name="mrstat-table", daemon=True).start()
-        return table
+        return self._entry(sequence, ranges, noisy).table
 
     def get(self, sequence: Sequence, ranges: Ranges, noisy: bool = True) -> SignalTable:
         """The table for the sampled pulses of `sequence`."""
-        table = self.prepare(sequence, ranges, noisy).result()
-        whole = self._tables[-1][0]
+        whole, _, table = self._entry(sequence, ranges, noisy)
         wanted = np.pad(sequence.sampled, (0, len(whole) - len(sequence)))
-        return table.of_readouts(wanted[whole.sampled])
+        return table.result().of_readouts(wanted[whole.sampled])
+
+    def _entry(self, sequence: Sequence, ranges: Ranges, noisy: bool) -> _Entry:
+        asked = ranges, _is_coarse(sequence, ranges, noisy)
+        first = int(sequence.sampled.argmax())  # what only leads up to it needs no basis functions
+        with self._lock:
+            for at, entry in enumerate(self._entries):
+                fits = entry.asked == asked and entry.sequence.sampled.argmax() <= first
+                if fits and entry.sequence.starts_with(sequence):
+                    del self._entries[at]
+                    break
+            else:
+                whole = replace(sequence, sampled=np.arange(len(sequence)) >= first)
+                table = in_background(partial(SignalTable.build, whole, *asked), "table")
+                entry = _Entry(whole, asked, table)
+            self._entries.append(entry)
+        return entry
 
 
 def _is_coarse(sequence: Sequence, ranges: Ranges, noisy: bool) -> bool:
     """A pool's own constants are no better known. Without one, only spoiled trains are costly."""
-    costly = bool(sequence.spoiler) and not sequence.has_spin_echoes
-    return any(ranges.get("pool", ())) or (noisy and costly)
+    return any(ranges.get("pool", ())) or (noisy and sequence.is_spoiled_gradient_echo)

@@ -73,6 +73,7 @@ def _maps(tasks: list[Task], run: Run) -> list[Maps]:
         slice_record(run, task.estimate.kspace).update(fit.record)
         for warning in fit.warnings:
             run.warn(f"{name}: {warning}")
-        logger.info(f"{name}: {fit.summary}")
+        if not task.estimate.kspace.is_plane:  # a volume tells of its own progress
+            logger.info(f"{name}: {fit.summary}")
     tasks.clear()
     return [fit.maps for fit in fits]

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrstat.compute.arrays import Real
+from mrstat.compute.powers import sample_powers
 from mrstat.data import limits
 from mrstat.data.messages import KSpace, Protocol, Readout
 from mrstat.data.train import Train
@@ -192,21 +193,18 @@ class Slices:
     def finish(self, followed: bool = False) -> KSpace:
         lines, self.lines, self._pulses = self.lines, [], 0
         number, train = lines[0].placement.slice, self._protocol.train
-        earlier = self._finished.get(number)
-        finished = _Finished(
-            self._next_repeat(number),
-            np.array([np.linalg.norm(line.samples.astype(complex)) for line in lines]),
-            np.array([line.placement.counters for line in lines]),
-        )
-        if earlier and not _is_repeat(earlier, finished):
+        earlier, repeat = self._finished.get(number), self._next_repeat(number)
+        if earlier and not _is_repeat(earlier, lines):
             raise InputError(
                 f"The train has {len(train.expected)} flip angles, but slice {number + 1} goes on "
                 f"for {len(lines)} or more readouts that do not repeat the scan. Give one flip "
                 "angle per readout."
             )
-        self._finished[number] = finished
         self._sweep_length = len({line.ky for line in lines})
-        kspace = assemble(self._of_slice(number), lines, finished.repeat, self._run.warn)
+        kspace = assemble(self._of_slice(number), lines, repeat, self._run.warn)
+        sizes = np.sqrt(sample_powers(kspace.samples).sum(axis=1))
+        counters = np.array([line.placement.counters for line in lines])
+        self._finished[number] = _Finished(repeat, sizes, counters)
         if followed and len(kspace.sequence) < (train.pulses or 0):
             raise InputError(
                 f"Slice {number + 1} has only {len(kspace.sequence)} of {train.pulses} readouts "
@@ -216,11 +214,11 @@ class Slices:
         return kspace
 
 
-def _is_repeat(earlier: _Finished, later: _Finished) -> bool:
+def _is_repeat(earlier: _Finished, lines: list[Readout]) -> bool:
     """Either a counter that stood still has moved, or the signal takes the same course again."""
     still = np.ptp(earlier.counters, axis=0) == 0
-    if np.any(still & (earlier.counters[0] != later.counters[0])):
+    if np.any(still & (earlier.counters[0] != lines[0].placement.counters)):
         return True
-    count = min(earlier.sizes.size, later.sizes.size)
-    difference = np.linalg.norm(earlier.sizes[:count] - later.sizes[:count])
-    return bool(difference < _ALIKE * np.linalg.norm(earlier.sizes[:count]))
+    before = earlier.sizes[: len(lines)]
+    sizes = [np.linalg.norm(line.samples.astype(complex)) for line in lines[: before.size]]
+    return bool(np.linalg.norm(before - sizes) < _ALIKE * np.linalg.norm(before))

@@ -1,4 +1,4 @@
-"""A 3D scan's planes through the gadgets that make maps of a slice, each plane on one rank.
+"""A 3D scan's planes through the gadgets that make maps of a slice, each on one thread or rank.
 
 A few planes go first, to fit B1 and to tell whether there is a semisolid pool. One smooth field
 through theirs then serves every plane, as a measured map would, and so does one tissue model.
@@ -7,6 +7,7 @@ through theirs then serves every plane, as a measured map would, and so does one
 import hashlib
 import re
 import weakref
+from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -70,7 +71,7 @@ class _Job:
         arrays += [sequence.timeline.moment] if sequence.timeline else []
         for field in (options.b1, options.b0):
             if isinstance(field, FieldMap):
-                digest.update(repr((field.labels, field.nominal)).encode())
+                digest.update(repr((field.labels, field.nominal, field.uncertainty)).encode())
                 arrays += [each for stack in field.stacks for each in (stack.values, stack.affine)]
         for array in arrays:
             digest.update(np.ascontiguousarray(array).data)
@@ -106,7 +107,7 @@ class _Reconstruction:
     def __init__(self, volume: Volume, gadgets: list[Gadget], run: Run) -> None:
         self._gadgets, self._run, self._kept = gadgets, run, Kept(run.kept)
         run.tell(f"Separating the volume's {volume.partitions.exported} planes.")
-        self._planes = Planes.of(volume, run.warn)
+        self._planes = Planes.of(volume, run.cluster, run.warn)
         self._record = run.record["volume"] = {**self._planes.record, "planes_resumed": 0}
         self._warnings: dict[str, tuple[str, list[int]]] = {}
         self._options = replace(run.options, sequence=None)
@@ -171,29 +172,24 @@ class _Reconstruction:
         return _Job(self._gadgets, options, protocol, kspace)
 
     def _fitted(self, jobs: Iterable[_Job]) -> Iterator[Fitted]:
-        """In order. Planes wait until there is one to fit for each rank."""
-        run, names = self._run, list[str]()
-        missing, found = dict[str, _Job](), dict[str, Fitted]()
+        """In order."""
+        run, asked = self._run, deque[tuple[str, Fitted | None]]()
 
-        def finished() -> Iterator[Fitted]:
-            results = run.cluster.each(_fit, list(missing.values()), run.tables)
-            for name, result in zip(missing, results, strict=True):
-                self._kept.put(name, result)
-                found[name] = result
-            yield from (found[name] for name in names)
-            for each in (names, missing, found):
-                each.clear()
+        def missing() -> Iterator[_Job]:
+            for job in jobs:
+                asked.append((name := job.name, kept := self._kept.get(name, job.kspace.exported)))
+                self._record["planes_resumed"] += bool(kept)
+                if not kept:
+                    yield job
 
-        for job in jobs:
-            names.append(name := job.name)
-            if kept := self._kept.get(name, job.kspace.exported):
-                found[name] = kept
-                self._record["planes_resumed"] += 1
-            else:
-                missing[name] = job
-            if len(missing) in (0, run.cluster.size):
-                yield from finished()
-        yield from finished()
+        for result in run.cluster.each(_fit, missing(), run.tables):
+            name, kept = asked.popleft()
+            while kept:
+                yield kept
+                name, kept = asked.popleft()
+            self._kept.put(name, result)
+            yield result
+        yield from (kept for _, kept in asked if kept)
 
     def _as_maps(self, number: int, fitted: Fitted | None, model: Maps) -> Maps:
         """With the images that the `model` has, and no others."""

@@ -63,7 +63,7 @@ class Spins:
     @classmethod
     def of(cls, matter: Matter, sequence: Sequence, b1: Real, b0: Real) -> "Spins":
         """For B1 as a factor and B0 in Hz, both (spin,)."""
-        spoiled = sequence.spoiler and not sequence.has_spin_echoes
+        spoiled = sequence.is_spoiled_gradient_echo
         steps = np.array([[_B1_STEP], [_B0_STEP_IF_SPOILED if spoiled else _B0_STEP]])
         fields = np.stack([b1, b0])
         lowest = fields.min(axis=1, keepdims=True)

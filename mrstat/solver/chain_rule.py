@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mrstat.compute.arrays import Complex, Real
-from mrstat.compute.parallel import kernel
+from mrstat.compute.parallel import Count, inlined, kernel, known
 
 # The unit of density is arbitrary. This one makes a unit change of the amplitude about as large a
 # change of signal as a unit change of log T2, which plain conjugate gradients need.
@@ -57,13 +57,29 @@ class Chain:
         weights = np.empty((self.gain.size, 1 + len(self.shear)), self.dtype)
         if self.trust is not None:
             fields = np.column_stack([fields[:, :-1], fields[:, -1] * self.trust])
-        _forward(self.shear, self.gain, self.density, self.slopes, fields, weights)
+        _forward(
+            known(len(self.shear)),
+            self.shear,
+            self.gain,
+            self.density,
+            self.slopes,
+            fields,
+            weights,
+        )
         return weights
 
     def adjoint(self, weights: Complex) -> Real:
         fields = np.empty((len(weights), 2 + len(self.shear)))
         weights = weights.astype(self.dtype, copy=False)
-        _adjoint(self.shear, self.gain, self.density, self.slopes, weights, fields)
+        _adjoint(
+            known(len(self.shear)),
+            self.shear,
+            self.gain,
+            self.density,
+            self.slopes,
+            weights,
+            fields,
+        )
         if self.trust is not None:
             fields[:, -1] *= self.trust
         return fields
@@ -71,13 +87,19 @@ class Chain:
 
 @kernel
 def _forward(
-    shear: Real, gain: Real, density: Complex, slopes: Real, fields: Real, out: Complex
+    count: Count,
+    shear: Real,
+    gain: Real,
+    density: Complex,
+    slopes: Real,
+    fields: Real,
+    out: Complex,
 ) -> None:
     for v in range(len(out)):
         total = 0.0
-        for row in range(len(shear)):
+        for row in range(len(count)):
             change = 0.0
-            for k in range(len(shear)):
+            for k in range(len(count)):
                 change += shear[row, k] * fields[v, k + 2]
             out[v, row + 1] = density[v] * change
             total += slopes[v, row] * fields[v, row + 2]
@@ -86,13 +108,24 @@ def _forward(
 
 @kernel
 def _adjoint(
-    shear: Real, gain: Real, density: Complex, slopes: Real, weights: Complex, out: Real
+    count: Count,
+    shear: Real,
+    gain: Real,
+    density: Complex,
+    slopes: Real,
+    weights: Complex,
+    out: Real,
 ) -> None:
     for v in range(len(out)):
         out[v, 0], out[v, 1] = gain[v] * weights[v, 0].real, gain[v] * weights[v, 0].imag
-        for row in range(weights.shape[1]):
-            along = density[v].real * weights[v, row].real + density[v].imag * weights[v, row].imag
-            for k in range(len(shear)):
-                out[v, k + 2] = (
-                    out[v, k + 2] + shear[row - 1, k] * along if row else slopes[v, k] * along
-                )
+        along = _along(density[v], weights[v, 0])
+        for k in range(len(count)):
+            total = slopes[v, k] * along
+            for row in range(len(count)):
+                total += shear[row, k] * _along(density[v], weights[v, row + 1])
+            out[v, k + 2] = total
+
+
+@inlined
+def _along(density: complex, weight: complex) -> float:
+    return density.real * weight.real + density.imag * weight.imag

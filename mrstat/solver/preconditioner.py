@@ -100,7 +100,9 @@ class Preconditioner:
         """`border` (voxel, order, field) is the Hessian times each function of the row."""
         linked, voxels = border[..., :-1], field.voxels
         self._solved = np.stack([self._solve(part) for part in linked.transpose(1, 0, 2)])
-        self._along_read = field.along_read[voxels.column].astype(np.float32)
+        columns, self._counts = np.unique(voxels.column, return_counts=True)
+        self._along_read = field.along_read[columns].astype(np.float32)
+        self._counts *= linked.shape[2]
         products = field.along_phase[voxels.row][:, :, None] * border[:, None, :, -1]
         products -= linked @ self._solved.transpose(1, 2, 0)
         schur = field.across_columns(voxels.image(products).sum(axis=0))
@@ -116,13 +118,13 @@ class Preconditioner:
         spectrum = self._spectrum
         solved = self._solve(local) if spectrum is None else self._solve_filtered(local, spectrum)
         if coefficients.size:
-            linked = (
-                np.einsum("ivp,vp->iv", self._solved, local.astype(np.float32)) @ self._along_read
-            )
+            border, counts = self._solved.reshape(len(self._solved), -1), self._counts
+            products = border * local.astype(np.float32).ravel()
+            linked = np.add.reduceat(products, np.cumsum(counts) - counts, 1) @ self._along_read
             coefficients[:] = self.schur_inverse @ (
                 coefficients - self._voxels.team.total(linked.ravel())
             )
             weights = coefficients.reshape(len(linked), -1).astype(np.float32) @ self._along_read.T
-            solved -= np.einsum("ivp,iv->vp", self._solved, weights)
+            solved -= np.einsum("in,in->n", border, weights.repeat(counts, 1)).reshape(solved.shape)
         local[:] = solved
         return result

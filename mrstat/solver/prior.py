@@ -119,7 +119,7 @@ class Smoothing:
     def product(self, fields: Real) -> Real:
         voxels, extended = self.voxels, self.voxels.with_halo(fields)
         out = np.zeros_like(extended)
-        _add_laplacian(extended, voxels.halo.neighbours, self.scales, self.ties, out)
+        _add_laplacian(extended, voxels.halo.neighbours, tuple(self.scales), self.ties, out)
         return out[voxels.among(voxels.halo)]
 
     @property
@@ -146,13 +146,18 @@ def _squared_differences(fields: Real, neighbours: Integer, scales: Real, out: R
 
 
 @kernel
-def _add_laplacian(fields: Real, neighbours: Integer, scales: Real, ties: Real, out: Real) -> None:
+def _add_laplacian(
+    fields: Real, neighbours: Integer, scales: tuple[float, ...], ties: Real, out: Real
+) -> None:
+    """`scales` is a tuple, so that the loop over it is unrolled."""
     for v in range(len(out)):
-        for link, other in enumerate(neighbours[v]):
-            for p in range(scales.size):
-                pull = ties[v, link] * scales[p] * (fields[other, p] - fields[v, p])
-                out[v, p] -= pull
-                out[other, p] += pull
+        below, beside = np.uint64(neighbours[v, 0]), np.uint64(neighbours[v, 1])
+        for p in range(len(scales)):
+            down = ties[v, 0] * scales[p] * (fields[below, p] - fields[v, p])
+            across = ties[v, 1] * scales[p] * (fields[beside, p] - fields[v, p])
+            out[v, p] -= down + across
+            out[below, p] += down
+            out[beside, p] += across
 
 
 @kernel

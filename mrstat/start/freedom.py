@@ -1,5 +1,7 @@
 """Which parameters a slice's fit leaves free, over what ranges, and what the user is told of it."""
 
+import itertools
+
 import numpy as np
 
 from mrstat.data.messages import KSpace, Protocol
@@ -19,13 +21,14 @@ _DEPENDENT = 0.05  # slope; below it, a held time that is off twofold costs the 
 
 
 def determination(kspace: KSpace, options: Options) -> Determination:
-    return Determination.of(kspace.sequence, Sampling.of(kspace.trajectory), options.b0 == "fit")
+    sampling = Sampling.of(kspace.trajectory, kspace.is_plane)
+    return Determination.of(kspace.sequence, sampling, options.b0 == "fit")
 
 
 def planned_sampling(plan: Plan) -> Sampling:
-    lines = [line for line in plan.lines if line][: plan.sequence.sampled.sum()]
+    lines = list(itertools.islice(filter(None, plan.lines), int(plan.sequence.sampled.sum())))
     if plan.layout.cartesian:
-        return Sampling.cartesian(np.array([line.ky for line in lines]))
+        return Sampling.cartesian(np.array([line.ky for line in lines]), bool(plan.repeats))
     some = np.array([line.course()[0] for line in lines[:: 1 + len(lines) // 32]])
     kx, ky = np.moveaxis(some * plan.layout.field_of_view[::-1], 2, 0)
     sweeps = Trajectory(kx, ky, np.zeros((1, 1))).sweeps * len(lines) / len(some)

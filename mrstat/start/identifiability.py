@@ -10,6 +10,7 @@ A parameter's *amplification*, the root of its entry of I^-1, is its relative er
 the density would have if it alone were unknown.
 """
 
+import threading
 import weakref
 from dataclasses import dataclass
 from typing import Self
@@ -30,13 +31,15 @@ _POOLED = 4
 # The paper's protocol amplifies 4 times in T1 and 9 times in T2. B1 is shared by many voxels.
 _POOR: dict[Parameter, float] = {"t1": 9, "t2": 30}
 _MOST: dict[Parameter, float] = {"t1": 150, "t2": 150, "b1": 600, "b0": 300}
-_MOST_FOR_POOL = 25  # with B1 unknown. Two pulse lengths give about 17, and one gives 33 or more.
+# With B1 unknown. In a slice, two pulse lengths give about 17, and one gives 33 or more. A plane of
+# a volume has the signal of all trains, which is two to four times that of a slice.
+_MOST_FOR_POOL, _MOST_FOR_POOL_IN_VOLUME = 25, 60
 _MOST_FOR_SHORT = 15  # at the centre of k-space; beyond it a fit finds no slope back from short T1
 _B0_UNIT = 2.0  # Hz, in place of a relative error
 _MOST_DEPENDENCE = 0.35  # slope against a parameter that is held, and may be off by a factor of two
 _CENTRE = 1 / 8  # of the way to the edge of k-space: the lines that tell a region's mean
 
-_ROWS = weakref.WeakKeyDictionary[Sequence, Complex]()
+_ROWS, _LOCK = weakref.WeakKeyDictionary[Sequence, Complex](), threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,18 +50,19 @@ class Sampling:
     """(readout,)"""
     central: Boolean
     """(readout,)"""
+    in_volume: bool = False
 
     @classmethod
-    def of(cls, trajectory: Trajectory) -> Self:
+    def of(cls, trajectory: Trajectory, in_volume: bool = False) -> Self:
         if trajectory.is_lines:
-            return cls.cartesian(trajectory.ky[:, 0])
+            return cls.cartesian(trajectory.ky[:, 0], in_volume)
         return cls.crossing(trajectory.shape[0], trajectory.sweeps)
 
     @classmethod
-    def cartesian(cls, ky: Real) -> Self:
+    def cartesian(cls, ky: Real, in_volume: bool = False) -> Self:
         distance = np.abs(ky)
         central = distance <= max(_CENTRE * distance.max(), distance.min())
-        return cls(np.unique(ky, return_inverse=True)[1], central)
+        return cls(np.unique(ky, return_inverse=True)[1], central, in_volume)
 
     @classmethod
     def crossing(cls, readouts: int, sweeps: float) -> Self:
@@ -85,7 +89,7 @@ class Determination:
 
     @classmethod
     def of(cls, sequence: Sequence, sampling: Sampling, with_b0: bool = False) -> Self:
-        typical, short, *_, pooled = _rows(sequence, with_b0)
+        typical, short, *_, pooled = probe_echoes(sequence, with_b0)
         information = _information(typical, sampling.line)
         free, dependence = RELAXATION, 0.0
         both = _amplification(information, free)
@@ -105,7 +109,7 @@ class Determination:
             pool = _amplification(_information(pooled, sampling.line), (*free, "b1", "pool"))[
                 "pool"
             ]
-            found |= {"pool": pool} if pool < _MOST_FOR_POOL else {}
+            found |= {"pool": pool} if pool < most_for_pool(sampling.in_volume) else {}
         near = _information(short[:, sampling.central], sampling.line[sampling.central])
         tells_short = _amplification(near, free).get("t1", np.inf) < _MOST_FOR_SHORT
         low, high = LIMITS["t1"]
@@ -119,19 +123,36 @@ class Determination:
         return [name for name in self.relaxation if self.amplification[name] > _POOR[name]]
 
 
-def _rows(sequence: Sequence, with_b0: bool = False) -> Complex:
-    """(probe, row, readout): the echoes and their derivatives, in order. B0's may be left at 0."""
-    if sequence not in _ROWS or (with_b0 and not _ROWS[sequence][:, 4].any()):
-        free = tuple(name for name in PARAMETERS if with_b0 or name != "b0")
-        rows = simulate_echoes(sequence, _PROBES, free, dtype=np.float32)
-        _ROWS[sequence] = rows if with_b0 else np.insert(rows, 4, 0, axis=1)
-    return _ROWS[sequence]
+def most_for_pool(in_volume: bool) -> float:
+    """The largest amplification at which every voxel can have a pool of its own."""
+    return _MOST_FOR_POOL_IN_VOLUME if in_volume else _MOST_FOR_POOL
+
+
+def probe_echoes(sequence: Sequence, with_b0: bool = False) -> Complex:
+    """(probe, row, readout): the echoes and their derivatives, in order. B0's may be left at 0.
+
+    A preview and the scan as it was played are cut from those of the train that was expected.
+    """
+    with _LOCK:
+        known = list(_ROWS.items())
+    for whole, rows in known:
+        wanted = np.pad(sequence.sampled, (0, max(len(whole) - len(sequence), 0)))
+        covers = wanted.size == len(whole) and whole.sampled[wanted].all()
+        if covers and (rows[:, 4].any() or not with_b0) and whole.starts_with(sequence):
+            return rows[..., wanted[whole.sampled]]
+    free = tuple(name for name in PARAMETERS if with_b0 or name != "b0")
+    rows = simulate_echoes(sequence, _PROBES, free, dtype=np.float32, coarse=True)
+    rows = rows if with_b0 else np.insert(rows, 4, 0, axis=1)
+    with _LOCK:
+        _ROWS[sequence] = rows
+    return rows
 
 
 def _information(rows: Complex, line: Integer) -> Real:
-    rows = rows.T * np.array([1, 1, 1, 1, _B0_UNIT, 1], complex)
-    gram = np.zeros((line.max() + 1, rows.shape[1], rows.shape[1]), complex)
-    np.add.at(gram, line, rows.conj()[:, :, None] * rows[:, None, :])
+    order = np.argsort(line, kind="stable")
+    rows = rows.T[order] * np.array([1, 1, 1, 1, _B0_UNIT, 1], complex)
+    starts = np.unique(line[order], return_index=True)[1]
+    gram = np.add.reduceat(rows.conj()[:, :, None] * rows[:, None, :], starts)
     power = gram[:, :1, :1].real + 1e-300
     total = (gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / power).real.sum(axis=0)
     return np.asarray(total / power.sum() + 1e-12 * np.eye(len(total)))
@@ -143,20 +164,23 @@ def _amplification(information: Real, free: tuple[Parameter, ...]) -> dict[Param
     return dict(zip(free, np.sqrt(np.abs(variances)).tolist(), strict=True))
 
 
-def valley_slopes(sequence: Sequence, free: tuple[Parameter, ...], along: Parameter = "b1") -> Real:
-    """(len(free),) the change of each coordinate that best hides a unit change of `along`."""
-    rows = _rows(sequence, "b0" in free)[_POOLED if "pool" in (*free, along) else 0]
+def valley_slopes(echoes: Complex, free: tuple[Parameter, ...], along: Parameter = "b1") -> Real:
+    """(len(free),) the change of each coordinate that best hides a unit change of `along`.
+
+    `echoes` are those of `probe_echoes`.
+    """
+    rows = echoes[_POOLED if "pool" in (*free, along) else 0]
     own = rows[[0, *(1 + PARAMETERS.index(name) for name in free)]]
     return np.asarray(-np.linalg.lstsq(own.T, rows[1 + PARAMETERS.index(along)])[0][1:].real)
 
 
-def b1_folds(sequence: Sequence, per_voxel: tuple[Parameter, ...]) -> bool:
+def b1_folds(probes: Complex, per_voxel: tuple[Parameter, ...]) -> bool:
     """Whether too little B1 looks much like too much, as it does under pulses of 180 degrees.
 
     Then nominal B1 is a ridge, from which a fit may come down on the wrong side.
     """
     own = [0, *(1 + PARAMETERS.index(name) for name in per_voxel)]
-    probes, changes = _rows(sequence, "b0" in per_voxel), []
+    changes = []
     for rows in probes[2:4]:
         change = rows[3] - np.linalg.lstsq(rows[own].T, rows[3])[0] @ rows[own]
         changes.append(change * np.vdot(rows[0], probes[0, 0]))  # in the phase of the typical echo

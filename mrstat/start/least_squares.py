@@ -53,13 +53,19 @@ def _solved(
     """(problem, *shape) for each of `data` (problem, ...). `tolerance` is near float32's limit."""
     # The models work in single precision, whose range raw data of any scale could leave.
     scale, weights = float(np.abs(data).max()), weights.astype(np.float32)
+
+    def weighted(samples: Complex) -> Complex:
+        return samples if weights.size == 1 else weights * samples
+
     operator = LinearOperator(
         (data[0].size, math.prod(shape)),
-        matvec=lambda x: (weights * forward(x.reshape(shape))).ravel(),
-        rmatvec=lambda y: adjoint(weights * y.reshape(data.shape[1:])).ravel(),
+        matvec=lambda x: weighted(forward(x.reshape(shape))).ravel(),
+        rmatvec=lambda y: adjoint(weighted(y.reshape(data.shape[1:]))).ravel(),
         dtype=np.complex64,
     )
-    scaled = weights * (data.astype(complex) / scale).astype(np.complex64)
+    scaled = weighted(
+        np.multiply(data, np.float64(1 / scale), out=np.empty(data.shape, np.complex64))
+    )
     limits = {"iter_lim": iterations, "atol": tolerance, "btol": tolerance}
     found = [lsqr(operator, each.ravel(), **limits)[0] for each in scaled]
     return np.asarray(scale * np.reshape(found, (-1, *shape)).astype(complex))

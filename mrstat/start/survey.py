@@ -80,10 +80,8 @@ def survey(
     mean = np.average(grid.coordinates[:, best.ravel()], 1, weight.ravel())
     spread = ndimage.gaussian_filter(weight * grid.coordinates[:, best], (0, 0.7, 0.7))
     smooth = (spread + 1e-4 * mean[:, None, None]) / (ndimage.gaussian_filter(weight, 0.7) + 1e-4)
-    voxels = Voxels.everywhere(shape)
-    coils = [_enlarged(image, voxels) for image in np.moveaxis(coil_images, 2, 0)]
-    tissue = Tissue(np.stack([_enlarged(image, voxels) for image in smooth]))
-    return Survey(voxels.image(np.stack(coils, axis=1)), tissue)
+    tissue = Voxels.everywhere(shape).pick(_enlarged(np.moveaxis(smooth, 0, 2), shape))
+    return Survey(_enlarged(coil_images, shape), Tissue(tissue.T.copy()))
 
 
 def _coefficient_images(
@@ -144,7 +142,11 @@ def _gridded_images(
     return images, np.eye(basis.shape[1])
 
 
-def _enlarged(image: Complex, voxels: Voxels) -> Complex:
-    rows, columns = image.shape
-    places = [voxels.y * rows + rows // 2, voxels.x * columns + columns // 2]
-    return np.asarray(ndimage.map_coordinates(image, places, order=1, mode="nearest"))
+def _enlarged(images: Complex, shape: tuple[int, int]) -> Complex:
+    """(phase, read, image) by linear interpolation, with voxel N // 2 in its place."""
+    for axis, size in enumerate(shape):
+        count = images.shape[axis]
+        places = np.clip((np.arange(size) - size // 2) / size * count + count // 2, 0, count - 1)
+        shares = np.maximum(1 - np.abs(places[:, None] - np.arange(count)), 0)
+        images = np.moveaxis(np.tensordot(shares, images, (1, axis)), 0, axis)
+    return images

@@ -11,12 +11,14 @@ from typing import Any, Self
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Integer, Real
-from mrstat.compute.parallel import threaded_each
+from mrstat.compute.powers import sample_powers
 from mrstat.data.geometry import Geometry
 from mrstat.data.messages import KSpace
 from mrstat.errors import InputError, Warn
+from mrstat.fit.ranks import Cluster
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.slab import at_depth, is_selective, profile
+from mrstat.physics.table_cache import TableCache
 from mrstat.reading.repeats import usual
 from mrstat.volume.gathering import Volume
 from mrstat.volume.sensitivities import Sensitivities
@@ -31,6 +33,30 @@ _DOUBTFUL, _TOO_MUCH = 0.003, 0.03  # error of the samples, over their signal
 
 
 @dataclass(frozen=True, eq=False)
+class _Separation:
+    transform: Complex
+    """(plane, partition) for those that were read, and then those that are filled in."""
+    means: Real
+    """(partition, train) each train's share in those that were read."""
+    unfolding: Unfolding | None
+
+    def __call__(self, column: tuple[float, Complex], _tables: TableCache) -> tuple[Complex, Real]:
+        """From its place and its trains (train, readout, coil), one column's planes.
+
+        With their power, variance and unresolved share, as (3, plane).
+        """
+        (x, trains), noise = column, np.linalg.norm(self.means, axis=1)
+        read = np.tensordot(self.means.astype(np.float32), trains.view(np.float32), 1)
+        read, gains = read.view(np.complex64), np.abs(self.transform[:, : noise.size]) ** 2
+        if self.unfolding:
+            found = self.unfolding.column(x, read, self.transform, noise)
+        else:
+            found = Unfolded(np.tensordot(self.transform, read, 1), gains @ noise**2, 0.0)
+        power = sample_powers(found.planes).mean(axis=1) / trains.shape[1]
+        return found.planes, np.array(np.broadcast_arrays(power, found.variance, found.unresolved))
+
+
+@dataclass(frozen=True, eq=False)
 class Planes:
     volume: Volume
     power: Real
@@ -40,7 +66,7 @@ class Planes:
     record: dict[str, Any]
 
     @classmethod
-    def of(cls, volume: Volume, warn: Warn) -> Self:
+    def of(cls, volume: Volume, cluster: Cluster, warn: Warn) -> Self:
         """Turns the trains in the volume's store into planes."""
         kz, means, unsettled = _settled(volume, warn)
         _check_slab(volume, warn)
@@ -53,22 +79,19 @@ class Planes:
             )
         places = volume.partitions.depths / volume.partitions.spacing
         transform = np.exp(2j * np.pi * np.outer(places, present) / count) / np.sqrt(count)
-        transform, noise = transform.astype(np.complex64), np.linalg.norm(means, axis=1)
+        separation = _Separation(transform.astype(np.complex64), means, unfolding)
 
-        def separate(column: int) -> Real:
+        def trains(column: int) -> tuple[float, Complex]:
             at, x = slice(column, column + 1), np.fft.fftfreq(store.columns)[column]
-            trains = np.concatenate([store.read(slot, at) for slot in range(means.shape[1])])
-            read = np.tensordot(means.astype(np.float32), trains, 1)
-            if unfolding:
-                found = unfolding.column(x, read, transform, noise)
-            else:
-                found = Unfolded(np.tensordot(transform, read, 1), noise @ noise / count, 0.0)
-            for slot, plane in enumerate(found.planes):
-                store.write(slot, column, plane[None])
-            power = np.mean(np.abs(found.planes).astype(float) ** 2, axis=(1, 2))
-            return np.array(np.broadcast_arrays(power, found.variance, found.unresolved))
+            return x, np.concatenate([store.read(slot, at) for slot in range(means.shape[1])])
 
-        power, variance, left = np.stack(threaded_each(separate, range(store.columns)), axis=2)
+        figures = []
+        results = cluster.each(separation, map(trains, range(store.columns)), TableCache())
+        for column, (planes, own) in enumerate(results):
+            for slot, plane in enumerate(planes):
+                store.write(slot, column, plane[None])
+            figures.append(own)
+        power, variance, left = np.stack(figures, axis=2)
         unresolved = float(np.average(left, weights=power))
         _check_unfolded(unresolved, warn)
         record = {"partitions": count, "read": kz.tolist()}

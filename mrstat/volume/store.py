@@ -2,6 +2,10 @@
 
 Readouts are transformed along kx as they are stored, so that each column of the volume can be
 worked on alone. The file has no name, and so goes with the process however that ends.
+
+A column sees only the coils near it. So a large array is compressed as it arrives, to the mixtures
+of coils that hold the most of all that has been stored so far. Each column is kept with the
+mixtures of its time, and is read back as coils.
 """
 
 import contextlib
@@ -15,12 +19,17 @@ from pathlib import Path
 
 import numpy as np
 import scipy.fft
+from scipy import ndimage
 
 from mrstat.compute.arrays import Complex
+from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.data import limits
 from mrstat.errors import InputError
 
 IN_MEMORY = 128 * 2**20  # bytes
+MODES = 16  # twice what a column's unfolding uses, since the first trains are mostly noise
+_SMOOTHING = 1 / 24  # of the field of view, over which the coils change little
+_READOUTS = 16  # that are transposed at a time, in cache
 
 
 class Store:
@@ -29,8 +38,15 @@ class Store:
     def __init__(self, shape: tuple[int, int, int], slots: int, folder: Path | None) -> None:
         """For about that many `slots` of `shape` (readout, coil, sample)."""
         readouts, coils, self.columns = shape
-        self.column_shape, self._lock = (readouts, coils), threading.Lock()
-        self._column_bytes = 8 * readouts * coils
+        self._readouts, self._lock = readouts, threading.Lock()
+        self._covariance = (
+            np.zeros((self.columns, coils, coils), complex) if coils > MODES else None
+        )
+        self._mixtures: Complex | None = None
+        """(column, coil, mode)"""
+        self._record = (readouts + coils, MODES) if coils > MODES else (readouts, coils)
+        """Of one column: its readouts, and then any mixtures."""
+        self._column_bytes = 8 * math.prod(self._record)
         self._folder = folder or Path(tempfile.gettempdir())
         size = self._checked(slots)
         with self._disk():
@@ -54,15 +70,32 @@ class Store:
     def put(self, slot: int, samples: Complex) -> None:
         """`samples` is (readout, coil, sample)."""
         self._checked(slot + 1)
-        self.write(slot, 0, np.moveaxis(scipy.fft.ifft(samples, norm="ortho"), 2, 0))
+        values = np.empty((self.columns, *samples.shape[:2]), np.complex64)
+
+        def transform(part: slice) -> None:
+            values[:, part] = np.moveaxis(scipy.fft.ifft(samples[part], norm="ortho"), 2, 0)
+
+        threaded_each(transform, blocks(len(samples), _READOUTS))
+        if self._covariance is not None:
+            self._covariance += threaded_each(_covariance, values)
+            blur = _SMOOTHING * self.columns
+            smooth = ndimage.gaussian_filter1d(self._covariance, blur, axis=0, mode="wrap")
+            self._mixtures = np.linalg.eigh(smooth)[1][..., -MODES:].astype(np.complex64)
+        self.write(slot, 0, values)
 
     def get(self, slot: int) -> Complex:
         """(readout, coil, sample)"""
-        columns = np.moveaxis(self.read(slot, slice(0, self.columns)), 0, 2)
-        return np.ascontiguousarray(scipy.fft.fft(columns, norm="ortho"))
+        values = self.read(slot, slice(0, self.columns))
+        samples = np.empty((*values.shape[1:], self.columns), np.complex64)
+        for part in blocks(len(samples), _READOUTS):
+            samples[part] = scipy.fft.fft(np.moveaxis(values[:, part], 0, 2).copy(), norm="ortho")
+        return samples
 
     def write(self, slot: int, column: int, values: Complex) -> None:
         """`values` (column, readout, coil) from that `column` on."""
+        if self._mixtures is not None:
+            mixtures = self._mixtures[column:][: len(values)]
+            values = np.concatenate([values @ mixtures, mixtures], axis=1)
         content = np.ascontiguousarray(values, np.complex64)
         with self._lock, self._disk():
             self._file.seek((slot * self.columns + column) * self._column_bytes)
@@ -70,11 +103,14 @@ class Store:
 
     def read(self, slot: int, columns: slice) -> Complex:
         """(column, readout, coil)"""
-        shape = columns.stop - columns.start, *self.column_shape
+        shape = columns.stop - columns.start, *self._record
         with self._lock, self._disk():
             self._file.seek((slot * self.columns + columns.start) * self._column_bytes)
             content = self._file.read(8 * math.prod(shape))
-        return np.frombuffer(content, np.complex64).reshape(shape)
+        values, mixtures = np.split(
+            np.frombuffer(content, np.complex64).reshape(shape), [self._readouts], 1
+        )
+        return np.asarray(values @ mixtures.conj().mT) if mixtures.size else values
 
     @contextlib.contextmanager
     def _disk(self) -> Iterator[None]:
@@ -85,6 +121,12 @@ class Store:
                 f"The 3D scan's samples cannot be kept on disk ({error.strerror}). Make room, or "
                 "choose another output."
             ) from None
+
+
+def _covariance(column: Complex) -> Complex:
+    """(coil, coil) from (readout, coil), in double precision, which raw data cannot leave."""
+    values = column.astype(complex)
+    return np.asarray(values.conj().T @ values)
 
 
 def _close(file: "tempfile.SpooledTemporaryFile[bytes]") -> None:

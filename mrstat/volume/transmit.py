@@ -37,6 +37,8 @@ class VolumeField:
     """Each (plane, phase or read, order)."""
     span: tuple[float, float]
     """The lowest and the highest B1."""
+    uncertainty: float
+    """Of log B1: that of a usual plane, since the model's errors do not average out."""
 
     @classmethod
     def through(cls, found: list[tuple[Maps, float]], planes: int) -> Self:
@@ -66,7 +68,7 @@ class VolumeField:
         gram = gram.reshape(size, size) + np.diag(_SMOOTHING * weights.sum() * roughness)
         coefficients = np.linalg.solve(gram, right.ravel()).reshape(right.shape)
         low, high = np.clip(np.percentile(b1[weights > 0], [0.1, 99.9]) * _MARGIN, *LIMITS["b1"])
-        return cls(coefficients, axes, (float(low), float(high)))
+        return cls(coefficients, axes, (float(low), float(high)), float(np.median(doubts)))
 
     def of_plane(self, number: int, geometry: Geometry) -> FieldMap:
         """As a measured map would be given."""
@@ -77,7 +79,9 @@ class VolumeField:
         steps = geometry.directions[[1, 0, 2]].T * (*geometry.spacing, geometry.thickness)
         affine = np.vstack([np.column_stack([steps, geometry.corner]), [0, 0, 0, 1]])
         stack = Stack(values[None, :, :, None], affine)
-        return FieldMap("of the fitted B1", "b1", [stack], Labels(), 1.0, self.span)
+        return FieldMap(
+            "of the fitted B1", "b1", [stack], Labels(), 1.0, self.span, self.uncertainty
+        )
 
 
 def _polynomials(seen: Real, size: int, order: int) -> Real:

@@ -88,10 +88,10 @@ class Unfolding:
                 *(_estimator(covariance, lines.steps, p) for p in patterns), strict=True
             )
             for at, (sources, kind) in enumerate(zip(self.sources, pattern, strict=True)):
-                filled[at, lines.beside[:, 0]] = np.hstack(wide[sources]) @ estimators[kind]
+                filled[at, lines.beside[:, 0]] = _estimated(wide, sources, estimators[kind])
         wide = np.concatenate([np.roll(white, n, 1) for n in range(lines.steps.size)], axis=2)
         for at, (sources, kind) in enumerate(zip(self.sources, pattern, strict=True)):
-            filled_noise[at] = np.hstack(wide[sources]) @ estimators[kind]
+            filled_noise[at] = _estimated(wide, sources, estimators[kind])
         planes = np.tensordot(transform, np.concatenate([read, filled @ modes.conj().T]), 1)
         in_planes = np.tensordot(transform, np.concatenate([white, filled_noise]), 1)
         exported = fields[self.count // 2 - len(planes) // 2 :][: len(planes)]
@@ -114,6 +114,12 @@ def fillable(kz: Integer, count: int) -> Integer:
     first = max(min(-(count // 2), kz[0]), kz[-1] + 1 - count)
     skipped = np.setdiff1d(np.arange(first, first + count), kz)
     return np.asarray(skipped[np.abs(kz - skipped[:, None]).min(axis=1) < np.diff(kz).max()])
+
+
+def _estimated(read: Complex, sources: Integer, estimator: Complex) -> Complex:
+    """(readout, mode) from some partitions of `read` (partition, readout, step and mode)."""
+    parts = np.split(estimator, sources.size)
+    return np.asarray(sum(read[source] @ part for source, part in zip(sources, parts, strict=True)))
 
 
 def _leading(rows: Complex, count: int) -> Complex:

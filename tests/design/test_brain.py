@@ -121,3 +121,14 @@ def test_the_search_beats_the_papers_lobes(trial):
         Errors.of(trial.echoes(each)).total for each in (search.best_pattern(trial, 8, 1e3), plain)
     )
     assert found < before / 4
+
+
+def test_a_train_measures_the_pool_even_if_the_least_error_would_not(trial, monkeypatch):
+    monkeypatch.setattr(search, "_PULSES_TO_TRY", 4e5)
+
+    def amplification(most):
+        monkeypatch.setattr(search, "most_for_pool", lambda _in_volume: most)
+        return Errors.of(trial.echoes(search.best_pattern(trial, 6, 1e3))).pool_amplification
+
+    free = amplification(np.inf)
+    assert amplification(0.9 * free) < 0.9 * free

@@ -113,3 +113,14 @@ def test_coarse_echoes_stay_right_in_tissue(opening):
     tissue = Tissue.of([0.9, 1.4], [0.06, 0.1], 1.05)
     coarse, fine = (simulate_echoes(sequence, tissue, coarse=flag) for flag in (True, False))
     assert relative(coarse, fine) < 3e-3
+
+
+@pytest.mark.parametrize("pool", [0, 1])
+def test_states_in_a_plane_give_the_echoes_of_the_whole_graph(pool):
+    """The least off-resonance takes them out of it."""
+    sequence = replace(VARIED, phase=np.pi * RNG.integers(0, 2, 40), spoiler=Spoiler(2e3, 2e-9))
+    planar, whole = (
+        simulate_echoes(sequence, Tissue.of(0.9, 0.2, 1.1, b0, pool), PARAMETERS[:3])
+        for b0 in (0, 1e-9)
+    )
+    assert np.isrealobj(planar) and relative(planar, whole) < 1e-9

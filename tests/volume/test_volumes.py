@@ -132,9 +132,12 @@ def test_an_interrupted_run_goes_on(whole, tmp_path, monkeypatch):
     fit, calls = stage._fit, []
 
     def failing(job, tables):
-        calls.append(job.kspace.slice)
-        if len(calls) == 5:
+        if job.kspace.slice == 4:
             raise KeyboardInterrupt
+        return fit(job, tables)
+
+    def counting(job, tables):
+        calls.append(job.kspace.slice)
         return fit(job, tables)
 
     monkeypatch.setattr(stage, "_fit", failing)
@@ -142,10 +145,12 @@ def test_an_interrupted_run_goes_on(whole, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         mrstat.reconstruct(whole[0], output=tmp_path / "out", **QUICK)
     (kept,) = tmp_path.iterdir()
-    damaged = next(kept.iterdir())
+    damaged, *others = kept.iterdir()
+    monkeypatch.setattr(stage, "_fit", counting)
     damaged.write_bytes(damaged.read_bytes()[:999])
     result = mrstat.reconstruct(whole[0], output=tmp_path / "out", **QUICK)
-    assert result.record["volume"]["planes_resumed"] == 3 and len(calls) == 5 + 4
+    assert result.record["volume"]["planes_resumed"] == len(others) >= 3
+    assert len(calls) == PLANES - 1 - len(others)
     for found, expected in zip(result.maps, whole[1].maps, strict=True):
         np.testing.assert_array_equal(found.images["t2"], expected.images["t2"])
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
@@ -241,3 +246,20 @@ def test_the_simulated_scanner_plays_a_volume(tmp_path):
         for name in ("t1", "t2"):
             ratio = np.stack([each.images[name] for each in maps]) / truth[name]
             assert np.abs(ratio[truth["pd"] > 0] - 1).mean() < 0.005
+
+
+def test_a_large_array_is_compressed_as_it_arrives(tmp_path, monkeypatch):
+    scan, sizes = Scan(order=(None, None, -4, -2, -1, 0, 1, 2), coils=32), []
+    write = store.tempfile.SpooledTemporaryFile.write
+
+    def counted(file, content):
+        sizes.append(content.nbytes)
+        return write(file, content)
+
+    monkeypatch.setattr(store.tempfile.SpooledTemporaryFile, "write", counted)
+    result = mrstat.reconstruct(scan.save(tmp_path / "scan.h5"), **QUICK)
+    assert sizes[0] < 0.7 * 8 * scan.samples[0].size
+    monkeypatch.setattr(store, "MODES", 32)
+    whole = mrstat.reconstruct(tmp_path / "scan.h5", **QUICK)
+    for found, expected in zip(result.maps[:-1], whole.maps, strict=False):
+        assert np.nanmean(np.abs(found.images["t2"] / expected.images["t2"] - 1)) < 3e-3

@@ -34,6 +34,8 @@ class Errors:
     """(2, 3) of one voxel's log T1, log T2 and pool, in white and in grey matter, at `SNR`."""
     total: float
     """The weighted mean square of all errors."""
+    pool_amplification: float
+    """In white matter, as a reconstruction judges whether it can fit the pool."""
 
     @classmethod
     def of(cls, echoes: Real) -> "Errors":
@@ -46,7 +48,7 @@ class Errors:
             _FAT * m[Probe.FAT],
             _FLUID * m[Probe.FLUID],
         ]
-        variance, noise, total = 0.5 / SNR**2, [], 0.0
+        variance, noise, total, amplification = 0.5 / SNR**2, [], 0.0, []
         for tissue in (Probe.WHITE, Probe.GREY):
             slopes = (m[tissue + 1 :][: len(NUDGED)] - m[tissue]) * (_DENSITY / NUDGE)
             gram = _products(np.stack([*slopes, m[Probe.FLUID], *strays], 2), m[tissue])
@@ -61,7 +63,10 @@ class Errors:
             regional = regional + np.sum((inverse @ central[:5, 5:8]) ** 2, axis=1)
             total += (squares + bias) @ _WEIGHTS[:3] + _OF_REGIONS * regional[:4] @ _WEIGHTS
             noise.append(np.sqrt(squares))
-        return cls(np.array(noise), float(total / 2))
+            power = np.mean(np.sum((_DENSITY * m[tissue]) ** 2, axis=1))
+            information = gram[:, :4, :4].mean(axis=0) / power + 1e-12 * np.eye(4)
+            amplification.append(np.linalg.inv(information)[2, 2] ** 0.5)
+        return cls(np.array(noise), float(total / 2), float(amplification[0]))
 
 
 def _products(columns: Real, echoes: Real) -> Real:

@@ -7,19 +7,34 @@ import numpy as np
 from mrstat.design.brain.errors import Errors
 from mrstat.design.brain.trial import LARGEST_FLIP, Pattern, Trial
 from mrstat.design.safety import AVERAGING
+from mrstat.start.identifiability import most_for_pool
 
 _PULSES_TO_TRY = 4e6  # over all candidates: about five seconds
 _HOT, _COLD = 0.06, 0.002  # the relative rise in error that is usually accepted, first and last
 _LEAST_FLIP, _FIRST_STRIDE, _LAST_STRIDE = np.radians([3, 25, 5])
 _OVER_LIMIT = 20  # relative rise in error for each relative excess of B1 rms
+_UNMEASURED = 5  # the same for the pool's noise amplification, which starts far further off
+_MARGIN = 0.9  # on that, since a trial is rough
 
 
 def best_pattern(trial: Trial, sweeps: int, most_rms: float) -> Pattern:
-    """`most_rms` is that of B1, in rad/s."""
+    """`most_rms` is that of B1, in rad/s.
 
+    With few sweeps, the least error can come from leaving the pool to what is known of it. But
+    then a reconstruction could not tell brain from a phantom, so the train must measure it.
+    """
+    free, most = _annealed(trial, sweeps, most_rms, np.inf), most_for_pool(trial.in_volume)
+    if Errors.of(trial.echoes(free)).pool_amplification < _MARGIN * most:
+        return free
+    return _annealed(trial, sweeps, most_rms, _MARGIN * most)
+
+
+def _annealed(trial: Trial, sweeps: int, most_rms: float, most_amplification: float) -> Pattern:
     def cost(pattern: Pattern) -> float:
+        errors = Errors.of(trial.echoes(pattern))
         excess = max(trial.rms(pattern, AVERAGING) / most_rms - 1, 0)
-        return float(np.log(Errors.of(trial.echoes(pattern)).total) + _OVER_LIMIT * excess)
+        unmeasured = np.log(max(errors.pool_amplification / most_amplification, 1))
+        return float(np.log(errors.total) + _OVER_LIMIT * excess + _UNMEASURED * unmeasured)
 
     # Weak sweeps let Mz recover, strong ones tell T2, and each pulse length has a half of the scan.
     knots = np.radians(np.resize([10, 15, 25, 55, 25, 15, 10, 35], 2 * sweeps + 1))

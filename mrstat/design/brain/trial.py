@@ -87,7 +87,7 @@ class Trial:
         A volume's train is judged after one like it and a `pause` in s.
         """
         self.lines, self.tr, self.preparations = lines, tr, len(preparations)
-        self._pause, in_slice = pause, pause is None
+        self._pause, self.in_volume, in_slice = pause, pause is not None, pause is None
         depths, weight = (_DEPTHS, _DEPTH_WEIGHT) if in_slice else (np.zeros(1), 1.0)
         angles = np.arange(round(LARGEST_FLIP / _FLIP_STEP) + 1) * _FLIP_STEP
         shapes = (*excitations, *(pulse for pulse, _ in preparations))
@@ -147,6 +147,7 @@ class Trial:
             (self._exchange, self._left[before]),
             (self._piece[entries], self._weights[entries], interval, uncrushed),
             np.ones((2 * self._kinds**2, _ORDERS, 3), np.float32),
+            False,
             simd.zeros((1, _ORDERS, 8), np.float32),
             out,
         )

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from mrstat.compute.arrays import Integer
+from mrstat.compute.powers import sample_powers
 from mrstat.data.messages import KSpace
 from mrstat.data.trajectory import Trajectory
 
@@ -24,7 +25,7 @@ def spiked_readouts(kspace: KSpace, factor: float) -> Integer:
     A line that is read only once may hold a true peak, and is not searched.
     """
     samples, trajectory = kspace.samples, kspace.trajectory
-    size = np.hypot.reduce(np.abs(samples), axis=1)
+    size = np.sqrt(sample_powers(samples))
     spread = np.pad(ndimage.maximum_filter1d(size, 2 * _NEAR + 1), ((_NEAR, _NEAR), (0, 0)))
     others = (spread[shift:][: len(size)] for shift in range(2 * _NEAR + 1) if shift != _NEAR)
     found = set()

@@ -12,7 +12,7 @@ import numpy as np
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.parallel import inlined, kernel
 from mrstat.compute.simd import filled, load, store
-from mrstat.physics.spins.excitation import product, pulse_at
+from mrstat.physics.spins.excitation import product_after, pulse_at
 from mrstat.physics.spins.pool import Pool, exchange
 from mrstat.physics.spins.relaxation import (
     Triple,
@@ -53,10 +53,10 @@ def balanced_train(
                 slope = evolution_at(evolution, interval[n], row, turns[n])
                 change = added(evolved(wait, triple_at(state, row), 0.0), evolved(slope, m, 1.0))
                 other = pulse_at(own, piece[n], row, weights, n)
-                change = added(added(product(pulse, change), product(other, before)), other[3])
+                change = product_after(pulse, change, product_after(other, before, other[3]))
                 put_triple(state, row, change)
                 add_echo(out, n, row, change)
-            m = added(product(pulse, before), pulse[3])
+            m = product_after(pulse, before, pulse[3])
             add_echo(out, n, 0, m)
 
 

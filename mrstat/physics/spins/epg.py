@@ -5,6 +5,9 @@ in psi: F(k) of Mx + i My, and Z(k) of Mz. For k >= 0 the states are P = F(k), N
 A repetition moves F(k) to F(k + 1), relaxes, and applies the pulse. The pulse's map is the same for
 every psi, so it acts on each k alone: on X = (P + N) / 2, Y = (P - N) / 2i and Z. The echo is F(0).
 
+If every pulse turns about x, and the spins are on resonance, the states stay in a *plane*: P and N
+are imaginary and Z is real. That leaves a third of the arithmetic.
+
 Diffusion under a spoiler of q cycles per metre damps F(k) by exp(-u (k^2 + 2 k a + b)) and Z(k) by
 exp(-u k^2), where u = D (2 pi q)^2 t, and a and b describe when in the repetition it acts.
 """
@@ -16,7 +19,7 @@ from mrstat.compute.parallel import inlined, kernel
 from mrstat.compute.simd import filled, load, store
 from mrstat.physics.sequence import Sequence, Spoiler
 from mrstat.physics.spins.bloch import Train, add_echo
-from mrstat.physics.spins.excitation import Affine, product, pulse_at
+from mrstat.physics.spins.excitation import Affine, product, product_after, pulse_at
 from mrstat.physics.spins.pool import Pool, exchange
 from mrstat.physics.spins.relaxation import Evolution, Triple, added, evolution_at
 
@@ -47,7 +50,14 @@ def diffusion(spoiler: Spoiler, times: Real, states: int) -> Real:
 
 @kernel
 def spoiled_train(
-    maps: Real, evolution: Real, pool: Pool, train: Train, damping: Real, states: Real, out: Real
+    maps: Real,
+    evolution: Real,
+    pool: Pool,
+    train: Train,
+    damping: Real,
+    planar: bool,
+    states: Real,
+    out: Real,
 ) -> None:
     """As `balanced_train`. `damping` is (interval, order, 3), and `states` (row, order, 8, lane).
 
@@ -82,19 +92,61 @@ def spoiled_train(
                     right = composed(pulse, evolution_at(evolution, at, row, turns[n]), 0.0)
                     slope = summed(left, right)
                 p, m = first_p, first_n
+                if planar:
+                    _in_plane(states, row, (p, m, active), (step, slope), damping[at])
+                    store(out, (n, row, 1), load(out, (n, row, 1)) + load(states, (row, p, 1)))
+                    continue
                 for k in range(active):
                     keep = (damping[at, k, 0], damping[at, k, 1], damping[at, k, 2])
                     real, imaginary = _cartesian(states, row, (p, m, k), keep)
                     real, imaginary = product(step, real), product(step, imaginary)
                     if row:
                         values = _cartesian(states, 0, (p, m, k), keep)
-                        real = added(real, product(slope, values[0]))
-                        imaginary = added(imaginary, product(slope, values[1]))
+                        real = product_after(slope, values[0], real)
+                        imaginary = product_after(slope, values[1], imaginary)
                     if k == 0:
                         real = added(real, slope[3])
                         add_echo(out, n, row, real)
                     _put(states, row, (p, m, k), real, imaginary)
                     p, m = p + 1 if p + 1 < orders else 0, m + 1 if m + 1 < orders else 0
+
+
+@inlined
+def _in_plane(
+    states: Real, row: int, first: tuple[int, int, int], maps: tuple[Affine, Affine], keep: Real
+) -> None:
+    """One step for one row. `first` has the slots of P and N at order 0, and the orders in use."""
+    (p, m, active), (step, slope), orders = first, maps, states.shape[1]
+    tiny = filled(states, TINY)
+    start = tiny, slope[3][1], slope[3][2]
+    for k in range(active):
+        left = keep[k, 0], keep[k, 1], keep[k, 2]
+        x, y, z = _plane_product(step, states[row], (p, m, k), left, start)
+        if row:
+            x, y, z = _plane_product(slope, states[0], (p, m, k), left, (x, y, z))
+        store(states, (row, p, 1), x + y)
+        store(states, (row, m, 3), x - y)
+        store(states, (row, k, 4), z)
+        p, m = p + 1 if p + 1 < orders else 0, m + 1 if m + 1 < orders else 0
+        start = tiny, tiny, tiny
+
+
+@inlined
+def _plane_product(
+    a: Affine,
+    states: Real,
+    slots: tuple[int, int, int],
+    keep: tuple[float, float, float],
+    start: Triple,
+) -> Triple:
+    """`start` + A (X / i, Y, Z)"""
+    p, n = keep[0] * load(states, (slots[0], 1)), keep[1] * load(states, (slots[1], 3))
+    y, z = p - n, keep[2] * load(states, (slots[2], 4))
+    return (
+        start[0] + a[0][0] * 0.5 * (p + n),
+        start[1] + a[1][1] * 0.5 * y + a[2][1] * z,
+        start[2] + a[1][2] * 0.5 * y + a[2][2] * z,
+    )
 
 
 @inlined

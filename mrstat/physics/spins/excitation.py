@@ -105,7 +105,11 @@ def pulse_maps(
         simd.zeros((4 * rows, 3), float),
         maps,
     )
-    return simd.grouped(np.moveaxis(maps, 0, -2).reshape(*maps.shape[1:-1], -1), dtype)
+    halves = simd.lanes(dtype) // simd.lanes(float)
+    found = simd.empty((groups // halves, *maps.shape[1:-1]), dtype)
+    for half, part in enumerate(np.split(found, halves, axis=-1)):
+        part[...] = maps[half::halves]
+    return found
 
 
 @kernel
@@ -175,4 +179,14 @@ def product(a: Affine, m: Triple) -> Triple:
         a[0][0] * m[0] + a[1][0] * m[1] + a[2][0] * m[2],
         a[0][1] * m[0] + a[1][1] * m[1] + a[2][1] * m[2],
         a[0][2] * m[0] + a[1][2] * m[1] + a[2][2] * m[2],
+    )
+
+
+@inlined
+def product_after(a: Affine, m: Triple, start: Triple) -> Triple:
+    """`start` + A m, which takes no more instructions than A m."""
+    return (
+        start[0] + a[0][0] * m[0] + a[1][0] * m[1] + a[2][0] * m[2],
+        start[1] + a[0][1] * m[0] + a[1][1] * m[1] + a[2][1] * m[2],
+        start[2] + a[0][2] * m[0] + a[1][2] * m[1] + a[2][2] * m[2],
     )

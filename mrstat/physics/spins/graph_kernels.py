@@ -16,10 +16,10 @@ import numpy as np
 
 from mrstat.compute.arrays import Boolean, Complex, Integer, Real
 from mrstat.compute.parallel import inlined, kernel
-from mrstat.compute.simd import filled, load, store
+from mrstat.compute.simd import Vector, filled, load, store
 from mrstat.physics.spins.bloch import Train
 from mrstat.physics.spins.epg import TINY, composed, summed
-from mrstat.physics.spins.excitation import Affine, product, pulse_at
+from mrstat.physics.spins.excitation import Affine, product_after, pulse_at
 from mrstat.physics.spins.pool import Pool, exchange
 from mrstat.physics.spins.relaxation import Triple, added, evolution_at
 
@@ -61,33 +61,37 @@ def play(
             store(states, (0, row, 3 + member, part), 1.0 * ((row, member, part % 2) == (0, 2, 0)))
         for n in range(len(out)):
             before, after = states[n % 2], states[1 - n % 2]
+            triples = range(starts[n], starts[n + 1])
             if pooled:
                 count = starts[n] - starts[n - 1] if n else 1
                 exchange(pool, interval[n], n, before, range(5, 3 * count + 3, 3), 0)
+            if len(damping):
+                _damp(before, sources, damping, triples)
             pulse = pulse_at(own, piece[n], 0, weights, n)
             wait = evolution_at(evolution, interval[n], 0, turns[n])
-            step = composed(pulse, wait, 1.0)
+            step = _halved(composed(pulse, wait, 1.0))
             for row in range(len(before)):
-                slope = step
+                old, new, slot = before[row], after[row], 3
+                for t in triples:
+                    slots = sources[t, 0], sources[t, 1], sources[t, 2]
+                    _write(new, slot, _turned(step, old, slots), False)
+                    if pooled:
+                        store(new, (slot + 2, 2), load(old, (slots[2], 2)))
+                        store(new, (slot + 2, 3), load(old, (slots[2], 3)))
+                    slot += 3
+                recovered = step[3]
                 if row:
                     left = composed(pulse_at(own, piece[n], row, weights, n), wait, 1.0)
                     change = evolution_at(evolution, interval[n], row, turns[n])
-                    slope = summed(left, composed(pulse, change, 0.0))
-                for t in range(starts[n], starts[n + 1]):
-                    slots = sources[t, 0], sources[t, 1], sources[t, 2]
-                    parts = _read(before, row, slots, damping, t)
-                    real, imaginary = product(step, parts[0]), product(step, parts[1])
-                    if row:
-                        parts = _read(before, 0, slots, damping, t)
-                        real = added(real, product(slope, parts[0]))
-                        imaginary = added(imaginary, product(slope, parts[1]))
-                    if t == starts[n]:
-                        real = added(real, slope[3])
-                    slot = 3 * (t - starts[n] + 1)
-                    _write(after, row, slot, (real, imaginary))
-                    if pooled:
-                        store(after, (row, slot + 2, 2), load(before, (row, slots[2], 2)))
-                        store(after, (row, slot + 2, 3), load(before, (row, slots[2], 3)))
+                    slope = _halved(summed(left, composed(pulse, change, 0.0)))
+                    recovered = slope[3]
+                    for t in triples:
+                        parts = _turned(
+                            slope, before[0], (sources[t, 0], sources[t, 1], sources[t, 2])
+                        )
+                        _write(new, 3 * (t - triples.start + 1), parts, True)
+                zero = filled(out, 0)
+                _write(new, 3, (recovered, (zero, zero, zero)), True)
                 for entry in range(seen_starts[n], seen_starts[n + 1]):
                     weight, slot = seen_weights[depth, entry], seen[entry]
                     x, y = load(after, (row, slot, 0)), load(after, (row, slot, 1))
@@ -114,19 +118,18 @@ def grow(
     """
     maps, evolution, (piece, weights, interval, turns) = probes
     (states, working, candidates), ((starts, sources), labels, sizes) = scratch, out
-    (least, most), (kept, found), no_damping = limits, (working[0], working[1]), sizes[:0]
+    (least, most), (kept, found) = limits, (working[0], working[1])
     threshold, count, kept[0], starts[0] = least, 1, 0, 0
     store(states, (0, 0, 5, 0), 1.0)
     for n in range(len(moment)):
         before, after = states[n % 2], states[1 - n % 2]
         wait = evolution_at(evolution, interval[n], 0, turns[n])
-        step = composed(pulse_at(maps, piece[n], 0, weights, n), wait, 1.0)
+        step = _halved(composed(pulse_at(maps, piece[n], 0, weights, n), wait, 1.0))
         offered, count = _regroup(kept[:count], moment[n], found, candidates), 0
         for c in range(offered):
             slots, t = (candidates[c, 0], candidates[c, 1], candidates[c, 2]), starts[n] + count
-            parts = _read(before, 0, slots, no_damping, 0)
-            real, imaginary = product(step, parts[0]), product(step, parts[1])
-            _write(after, 0, 3 * count + 3, (real if c else added(real, step[3]), imaginary))
+            real, imaginary = _turned(step, before[0], slots)
+            _write(after[0], 3 * count + 3, (real if c else added(real, step[3]), imaginary), False)
             for member in range(3):
                 kept[count, 3 + member] = sizes[t, member] = _size(after[0, 3 * count + 3 + member])
                 sources[t, member] = slots[member]
@@ -211,15 +214,14 @@ def prune(
             )
             store(after, at, load(after, at) + weight * load(signs, (n, part)))
         wait = evolution_at(evolution, interval[n], 0, turns[n])
-        step = _transposed(composed(pulse_at(maps, piece[n], 0, weights, n), wait, 1.0))
+        step = _halved(_transposed(composed(pulse_at(maps, piece[n], 0, weights, n), wait, 1.0)))
         for t in range(starts[n], starts[n + 1]):
             slot, loss = 3 * (t - starts[n] + 1), 0.0
             for member in range(3):
                 loss = max(loss, sizes[t, member] * _size(after[0, slot + member]))
             keep[t] = t == starts[n] or loss > least
             if keep[t]:
-                parts = _read(after, 0, (slot, slot + 1, slot + 2), sizes[:0], 0)
-                _write(after, 0, slot, (product(step, parts[0]), product(step, parts[1])))
+                _write(after[0], slot, _turned(step, after[0], (slot, slot + 1, slot + 2)), False)
             for member, part in np.ndindex(3, 2):
                 at = (0, sources[t, member], part)
                 if keep[t] and sources[t, member]:
@@ -229,7 +231,7 @@ def prune(
 
 @inlined
 def _transposed(a: Affine) -> Affine:
-    """The adjoint for `_read` and `_write`, which weight the F by a half against the Z."""
+    """The adjoint for the triples, which weight the F by a half against the Z."""
     return (
         (a[0][0], a[1][0], a[2][0] * 2),
         (a[0][1], a[1][1], a[2][1] * 2),
@@ -239,27 +241,50 @@ def _transposed(a: Affine) -> Affine:
 
 
 @inlined
-def _read(states: Real, row: int, slots: tuple[int, int, int], damping: Real, t: int) -> Parts:
-    tiny, half = filled(states, TINY), filled(states, 0.5)
-    a, b = load(states, (row, slots[0], 0)), load(states, (row, slots[0], 1))
-    c, d = load(states, (row, slots[1], 0)), load(states, (row, slots[1], 1))
-    z_re, z_im = load(states, (row, slots[2], 0)), load(states, (row, slots[2], 1))
-    if len(damping):
-        a, b, c, d = a * damping[t, 0], b * damping[t, 0], c * damping[t, 1], d * damping[t, 1]
-        z_re, z_im = z_re * damping[t, 2], z_im * damping[t, 2]
-    a, b, c, d = half * a + tiny, half * b + tiny, half * c, half * d
-    return (a + c, b + d, z_re + tiny), (b - d, c - a, z_im + tiny)
+def _halved(a: Affine) -> Affine:
+    """For 2 X and 2 Y, which are plain sums of the F."""
+    x, y = a[0], a[1]
+    return (x[0] * 0.5, x[1] * 0.5, x[2] * 0.5), (y[0] * 0.5, y[1] * 0.5, y[2] * 0.5), a[2], a[3]
 
 
 @inlined
-def _write(states: Real, row: int, slot: int, parts: Parts) -> None:
-    real, imaginary = parts
-    store(states, (row, slot, 0), real[0] - imaginary[1])
-    store(states, (row, slot, 1), imaginary[0] + real[1])
-    store(states, (row, slot + 1, 0), real[0] + imaginary[1])
-    store(states, (row, slot + 1, 1), real[1] - imaginary[0])
-    store(states, (row, slot + 2, 0), real[2])
-    store(states, (row, slot + 2, 1), imaginary[2])
+def _turned(halved: Affine, states: Real, slots: tuple[int, int, int]) -> Parts:
+    """A triple of `states` (slot, part, lane) after a step, without the recovery."""
+    a, b = load(states, (slots[0], 0)), load(states, (slots[0], 1))
+    c, d = load(states, (slots[1], 0)), load(states, (slots[1], 1))
+    real = a + c, b + d, load(states, (slots[2], 0))
+    imaginary = b - d, c - a, load(states, (slots[2], 1))
+    tiny = filled(states, TINY)
+    return product_after(halved, real, (tiny, tiny, tiny)), product_after(
+        halved, imaginary, (tiny, tiny, tiny)
+    )
+
+
+@inlined
+def _write(states: Real, slot: int, parts: Parts, add: bool) -> None:
+    (x_re, y_re, z_re), (x_im, y_im, z_im) = parts
+    _put(states, slot, x_re - y_im, x_im + y_re, add)
+    _put(states, slot + 1, x_re + y_im, y_re - x_im, add)
+    _put(states, slot + 2, z_re, z_im, add)
+
+
+@inlined
+def _put(states: Real, slot: int, re: Vector, im: Vector, add: bool) -> None:
+    if add:
+        re, im = re + load(states, (slot, 0)), im + load(states, (slot, 1))
+    store(states, (slot, 0), re)
+    store(states, (slot, 1), im)
+
+
+@inlined
+def _damp(states: Real, sources: Integer, damping: Real, triples: range) -> None:
+    """Diffusion of what `triples` are made from. The first has one source for both its F."""
+    for t in triples:
+        for member in range(t == triples.start, 3):
+            for row in range(len(states)):
+                for part in range(2):
+                    at = row, sources[t, member], part
+                    store(states, at, load(states, at) * damping[t, member])
 
 
 @inlined

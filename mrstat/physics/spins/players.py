@@ -3,6 +3,7 @@
 Regular trains have kernels of their own, which are faster. The general one is their test.
 """
 
+import functools
 import threading
 import weakref
 from collections.abc import Callable
@@ -42,11 +43,19 @@ class RegularPlayer:
         self._sequence, self._steps, self._states = sequence, steps, states
         self._tolerance = _TOLERANCE * (_SLACK if coarse else 1)
         self._train, self._precision = steps.train(precision), precision
+        spoiler, times = sequence.spoiler or Spoiler(), steps.distinct_intervals[0][:, 0]
+        self._damping = functools.cache(lambda n: diffusion(spoiler, times, n).astype(precision))
+        on_axis = np.abs(self._train[3].imag[1:]).max(initial=0) < 1e-9
+        self._about_x = bool(on_axis and np.isrealobj(sequence.pulse.envelope))
 
     def is_mirrored(self) -> bool:
         """Whether depth -z gives the conjugate echo of +z on resonance: all RF is on one axis."""
-        on_axis = np.abs(self._train[3].imag[1:]).max(initial=0) < 1e-9
-        return bool(on_axis and np.isrealobj(self._sequence.pulse.envelope))
+        return self._about_x
+
+    def _is_planar(self, group: Group) -> bool:
+        """Neither a slice's gradient nor off-resonance turns the spins about z."""
+        selects = self._sequence.pulse.time_bandwidth
+        return self._about_x and not (selects or group.evolution[:, :, 1].any())
 
     def is_smooth_in_depth(self) -> bool:
         """Whether a sub-slice's echoes hang on its flip angles alone, and not on its phase."""
@@ -57,10 +66,8 @@ class RegularPlayer:
         sequence, rows, precision = self._sequence, out.shape[1], self._precision
         if sequence.spoiler:
             count = self._states or state_count(sequence, t2, self._tolerance)
-            times = self._steps.distinct_intervals[0][:, 0]
-            damping = diffusion(sequence.spoiler, times, count).astype(precision)
-            states = simd.zeros((rows, count, 8), precision)
-            spoiled_train(*group, self._train, damping, states, out)
+            states, planar = simd.zeros((rows, count, 8), precision), self._is_planar(group)
+            spoiled_train(*group, self._train, self._damping(count), planar, states, out)
         else:
             states = simd.zeros((rows, 1, 6), precision)
             balanced_train(*group, self._train, states, states.reshape(rows, 6, -1), out)

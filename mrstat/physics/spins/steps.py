@@ -83,8 +83,10 @@ class Steps:
     @cached_property
     def distinct_intervals(self) -> tuple[Real, Integer]:
         """(interval, 5), and which of them each step has."""
-        intervals, index = np.unique(self.intervals, axis=0, return_inverse=True)
-        return intervals, index.ravel()
+        # As bytes, because rows of numbers are sorted ten times as slowly.
+        rows = np.ascontiguousarray(self.intervals + 0.0).view(f"V{self.intervals[0].nbytes}")
+        _, first, index = np.unique(rows.ravel(), return_index=True, return_inverse=True)
+        return self.intervals[first], index
 
     @property
     def pieces(self) -> int:

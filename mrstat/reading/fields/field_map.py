@@ -36,6 +36,8 @@ class FieldMap:
     nominal: float | None = None
     span: tuple[float, float] | None = None
     """The field's range over all planes of a volume, so that they share one table."""
+    uncertainty: float = 0.0
+    """Of log B1, where that is known."""
 
     @classmethod
     def load(cls, path: Path, kind: Literal["b1", "b0"], nominal: float | None = None) -> Self:

@@ -1,7 +1,7 @@
 """A Pulseq file as RF pulses, readouts and gradients in time. Phases are the file's own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -147,7 +147,8 @@ def _absolute(file: SequenceFile, frequency: float, warn: Warn) -> list[dict[int
 
 
 def _later(pulse: RadioPulse, time: float) -> RadioPulse:
-    return replace(pulse, start=pulse.start + time, centre=pulse.centre + time)
+    rest = pulse.shape, pulse.amplitude, pulse.frequency, pulse.use
+    return RadioPulse(pulse.start + time, pulse.centre + time, *rest)
 
 
 def _window(file: SequenceFile, row: Row) -> Window:
@@ -173,8 +174,9 @@ def _labelled(
                 labels[name] = labels.get(name, 0) + step
         if number:
             imaging = not (labels.get("NOISE") or labels.get("NAV"))
-            own, line = windows[number], labels.get("LIN")
-            found.append(replace(own, start=start + own.start, line=line, for_imaging=imaging))
+            own = windows[number]
+            rest = own.dwell, own.count, own.phase, own.frequency, own.modulation
+            found.append(Window(start + own.start, *rest, labels.get("LIN"), imaging))
     return found
 
 

@@ -1,5 +1,6 @@
 """The text of a Pulseq file, versions 1.2 to 1.5, as tables in the units and columns of 1.5."""
 
+import contextlib
 import io
 import re
 from dataclasses import dataclass, field
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mrstat.compute.arrays import Real
 from mrstat.errors import InputError
@@ -120,10 +122,7 @@ class SequenceFile:
         text = self.sections.get(section, "")
         if "use" in names:
             text = re.sub(r"(?m)\s([a-zA-Z])[ \t]*$", lambda use: f" {ord(use[1].lower())}", text)
-        rows = [words for line in text.splitlines() if (words := line.split())]
-        if any(len(words) != len(names) for words in rows):
-            raise damaged(f"a row of [{section}] does not have the standard's {len(names)} values")
-        table = finite(rows, f"[{section}]").reshape(-1, len(names))
+        table = _table(text, len(names), f"[{section}]")
         found = dict(zip(names, table.T, strict=True))
         if section != "BLOCKS":  # whose delay is the number of an event
             found |= {name: found[name] * unit for name, unit in _SECONDS.items() if name in found}
@@ -152,7 +151,20 @@ class SequenceFile:
         return self._shapes[key]
 
 
-def finite(words: list[str] | list[list[str]], where: str) -> Real:
+def _table(text: str, width: int, where: str) -> Real:
+    """(row, width)"""
+    with contextlib.suppress(ValueError):  # whose cause is found below
+        if text.strip():
+            table = np.loadtxt(text.splitlines(), comments=None, ndmin=2)
+            if table.shape[1] == width:
+                return finite(table, where)
+    rows = [words for line in text.splitlines() if (words := line.split())]
+    if any(len(words) != width for words in rows):
+        raise damaged(f"a row of {where} does not have the standard's {width} values")
+    return finite(rows, where).reshape(-1, width)
+
+
+def finite(words: ArrayLike, where: str) -> Real:
     try:
         values = np.array(words, float)
     except ValueError:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Integer
+from mrstat.compute.powers import sample_powers
 from mrstat.data import limits
 from mrstat.data.geometry import Geometry
 from mrstat.data.layout import Layout, extent
@@ -30,7 +31,7 @@ def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) 
         _check_lines(ky, layout.matrix[0])
     sequence = _played(protocol.train, lines, ky, warn)
     samples = np.stack([line.samples for line in lines])
-    if not samples.any():
+    if not any(line.samples.any() for line in lines):
         raise InputError("Every sample of the slice is zero. Check the receiver and the converter.")
     if ky is not None:
         trajectory, geometry = _cartesian(lines, samples, sequence, layout, warn)
@@ -115,7 +116,7 @@ def _check_alike(lines: list[Readout]) -> None:
 
 def _check_centred(samples: Complex, ky: Integer, rows: int, name: str) -> None:
     """Lines that were matched with the wrong part of a sequence file put the peak elsewhere."""
-    peaks = np.abs(samples).max(axis=(1, 2))
+    peaks = np.sqrt(sample_powers(samples).max(axis=1))
     if peaks[np.abs(ky) <= max(2, rows // 32)].max(initial=0) < 0.5 * peaks.max():
         raise InputError(
             f"The raw data does not match {name}: its strongest line would be at ky = "

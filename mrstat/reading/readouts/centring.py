@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.powers import sample_powers
 from mrstat.data.layout import extent
 from mrstat.errors import InputError
 from mrstat.physics.echoes import simulate_echoes
@@ -24,7 +25,7 @@ def centre_offsets(
     samples: Complex, ky: Integer, kx: Integer, sequence: Sequence, matrix: tuple[int, int]
 ) -> tuple[int, int]:
     """The `ky` (readout,) and `kx` (sample,) at which the centre really is. 0 if as stated."""
-    power = np.array([np.linalg.norm(line.astype(complex), axis=0) ** 2 for line in samples])
+    power = sample_powers(samples)
     lines, line = np.unique(ky, return_inverse=True)
     along_phase = np.bincount(line, power.sum(axis=1))
     row = _peak(along_phase / np.bincount(line), lines, matrix[0])
