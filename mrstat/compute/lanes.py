@@ -71,10 +71,12 @@ def clear(array: Real) -> None:
 def gather(values: Real, slots: Integer, out: Real) -> None:
     """`out` (row, item, lane) from `values` (voxel, item)."""
     for y in range(len(slots)):
+        for item in range(values.shape[1]):
+            store(out, (y, item), 0.0)
         for lane in range(LANES):
             v = slots[y, lane]
-            for item in range(values.shape[1]):
-                out[y, item, lane] = values[v, item] if v >= 0 else 0
+            for item in range(values.shape[1] if v >= 0 else 0):
+                out[y, item, lane] = values[np.uint64(v), item]
 
 
 @inlined
@@ -84,7 +86,7 @@ def scatter(lanes: Real, slots: Integer, out: Real) -> None:
             v = slots[y, lane]
             if v >= 0:
                 for item in range(out.shape[1]):
-                    out[v, item] = lanes[y, item, lane]
+                    out[np.uint64(v), item] = lanes[y, item, lane]
 
 
 @kernel

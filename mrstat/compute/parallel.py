@@ -63,6 +63,11 @@ def thread_count() -> int:
         if not text.isdecimal() or int(text) < 1:
             raise InputError(f"MRSTAT_THREADS is {text!r}. Set it to a whole number from 1 up.")
         return int(text)
+    return _cores()
+
+
+@functools.cache
+def _cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -1,6 +1,7 @@
 """Where in k-space, and when, each sample was taken."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -34,7 +35,7 @@ class Trajectory:
         """Whether every readout is the same line along kx, moved along ky."""
         return bool(self.kx.shape[0] == 1 and self.ky.shape[1] == 1)
 
-    @property
+    @cached_property
     def is_cartesian(self) -> bool:
         """Whether those lines lie on the grid of an FFT."""
         return self.is_lines and all(np.all(k == np.round(k)) for k in (self.kx, self.ky))

@@ -82,14 +82,14 @@ def is_widespread(state: State, left: Misfit) -> bool:
 
 def unexplained(state: State) -> bool:
     """Whether the centre of k-space holds signal that the fit leaves, clearly above the noise."""
-    misfit, strength, _ = state.point.central_powers()
+    misfit, strength, _ = state.point.central_powers
     excess = misfit - state.noise**2
     return excess > max(_EXCESS**2 * strength, (_OVER_NOISE**2 - 1) * state.noise**2)
 
 
 def unexplained_share(state: State) -> float:
     """Of the signal in the centre of k-space."""
-    misfit, strength, _ = state.point.central_powers()
+    misfit, strength, _ = state.point.central_powers
     return float(np.sqrt(max(misfit - state.noise**2, 0) / strength))
 
 

@@ -18,7 +18,6 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
 
 from mrstat.compute.arrays import Real
 from mrstat.data.voxels import Voxels
@@ -124,7 +123,7 @@ class Transmit:
         local, coefficients = unknowns.split(x)
         local[:, :-1], coefficients[:] = problem.unknowns.split(point.x)[0], self.coefficients
         local[:, 2:-1] -= np.outer(field.values(self.coefficients), self.valley)
-        misfit, _, count = point.central_powers()
+        misfit, _, count = point.central_powers
         excess = max(misfit - noise**2, 0) * count * left.trusted_share
         spreads = _SPREAD / (1 + (field.frequencies / _CORNER) ** 2)
         unknowns.split(pull)[0][:, -1] = (point.misfit / _MIXTURE) ** 2 / 2
@@ -154,7 +153,9 @@ def _partners(point: Iterate) -> list[Tissue]:
         terms = own.halo.image(
             np.column_stack([coordinates, np.ones(size.size)]) * weights[:, None]
         )
-        sums = own.pick(ndimage.correlate(terms, np.ones((3, 3, 1)), mode="constant"))
+        terms = np.pad(terms, ((1, 1), (1, 1), (0, 0)))
+        terms = terms[:-2] + terms[1:-1] + terms[2:]
+        sums = own.pick(terms[:, :-2] + terms[:, 1:-1] + terms[:, 2:])
         itself = point.tissue.coordinates + np.array([[0], [0], [_OWN_B1], [0], [0]])
         found.append(Tissue(np.where(point.at_bound, itself, (sums[:, :-1] / sums[:, -1:]).T)))
     return found

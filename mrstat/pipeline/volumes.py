@@ -9,7 +9,7 @@ import re
 import weakref
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,7 @@ class _Job:
         told = VERSION, gadgets, plain, sequence_record(sequence), kspace.noise, kspace.exported
         digest = hashlib.sha256(repr(told).encode())
         pulses = sequence.timeline.shapes if sequence.timeline else (sequence.pulse,)
-        arrays = [kspace.samples, *vars(kspace.trajectory).values(), *(p.envelope for p in pulses)]
+        arrays = [kspace.samples, *astuple(kspace.trajectory), *(p.envelope for p in pulses)]
         arrays += [sequence.timeline.moment] if sequence.timeline else []
         for field in (options.b1, options.b0):
             if isinstance(field, FieldMap):

@@ -19,7 +19,7 @@ import scipy.fft
 from mrstat.compute import simd
 from mrstat.compute.arrays import Real
 from mrstat.compute.lanes import Block, as_parts
-from mrstat.compute.parallel import threaded_each, threaded_map
+from mrstat.compute.parallel import threaded_each
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.model import Atoms
 from mrstat.solver import band_kernels
@@ -69,7 +69,7 @@ class Preconditioner:
             band_kernels.factor(matrix, matrix[:, 0].copy())
             return matrix
 
-        self._factors = list(threaded_map(factored, range(len(self._blocks))))
+        self._factors = threaded_each(factored, range(len(self._blocks)))
         self._scratch = [simd.zeros((len(matrix),), np.float32) for matrix in self._factors]
         if field:
             self._eliminate(field, border, coefficients)
@@ -103,9 +103,11 @@ class Preconditioner:
         columns, self._counts = np.unique(voxels.column, return_counts=True)
         self._along_read = field.along_read[columns].astype(np.float32)
         self._counts *= linked.shape[2]
-        products = field.along_phase[voxels.row][:, :, None] * border[:, None, :, -1]
+        products = as_parts(field.along_phase)[voxels.row][:, :, None] * border[:, None, :, -1]
         products -= linked @ self._solved.transpose(1, 2, 0)
-        schur = field.across_columns(voxels.image(products).sum(axis=0))
+        by_column = np.zeros((voxels.shape[1], *products.shape[1:]))
+        by_column[columns] = np.add.reduceat(products, voxels.column_starts[columns], dtype=float)
+        schur = field.across_columns(by_column)
         if self._spectrum is not None:
             schur *= self._spectrum[:3, :3].mean()  # a smooth field sees only the centre of k-space
         values, vectors = np.linalg.eigh(schur + np.diag(diagonal))

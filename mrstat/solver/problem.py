@@ -114,7 +114,7 @@ class Iterate:
     def team(self) -> Team:
         return self.problem.model.voxels.team
 
-    @property
+    @cached_property
     def at_bound(self) -> Boolean:
         """(voxel,) The pool does not count, since in fluid it has no effect and may drift."""
         unknowns = self.problem.unknowns
@@ -151,6 +151,7 @@ class Iterate:
         pull = self.problem.penalties.pull
         return gradient if pull is None else gradient + pull * self.x
 
+    @cached_property
     def central_powers(self) -> tuple[float, float, int]:
         """The mean squared residual and signal in the centre of k-space, and its sample count.
 

@@ -146,9 +146,12 @@ def _unsample(hybrid: Real, sampling: Sampling, spectra: Real) -> None:
 
 @kernel
 def band_block(coefficients: Real, coils: Real, overlap: Real, mixed: Real, out: Real) -> None:
-    """`overlap` (distance, rank, rank, 2) holds the inner products of the basis functions."""
+    """`overlap` (distance, rank, rank, 2) holds the inner products of the basis functions.
+
+    Its rows are padded to whole groups.
+    """
     height, distances, rows = out.shape[:3]
-    rank, zero = overlap.shape[1], filled(out, 0)
+    rank, zero = overlap.shape[2], filled(out, 0)
     for y in range(height):
         for distance in range(min(distances, height - y)):
             s_re = s_im = zero
@@ -160,22 +163,29 @@ def band_block(coefficients: Real, coils: Real, overlap: Real, mixed: Real, out:
                 )
                 s_re, s_im = s_re + a_re * b_re + a_im * b_im, s_im + a_re * b_im - a_im * b_re
             for right in range(rows):
-                for k in range(rank):
-                    re = im = zero
+                for k in range(0, overlap.shape[1], GROUP):
+                    a = b = c = d = zero, zero
                     for j in range(rank):
-                        c = load(coefficients, (y + distance, j, right))
-                        re, im = (
-                            re + c * overlap[distance, k, j, 0],
-                            im + c * overlap[distance, k, j, 1],
-                        )
-                    put_pair(mixed, k, (re, im), False)
+                        value = load(coefficients, (y + distance, j, right))
+                        a = plus(a, _number(overlap, distance, k, j), value)
+                        b = plus(b, _number(overlap, distance, k + 1, j), value)
+                        c = plus(c, _number(overlap, distance, k + 2, j), value)
+                        d = plus(d, _number(overlap, distance, k + 3, j), value)
+                    for at, total in enumerate((a, b, c, d)):
+                        put_pair(mixed, k + at, total, False)
                 for left in range(rows):
                     re = im = zero
                     for k in range(rank):
-                        c, value = load(coefficients, (y, k, left)), pair_at(mixed, k, False)
-                        re, im = re + c * value[0], im + c * value[1]
+                        factor = load(coefficients, (y, k, left))
+                        re, im = plus((re, im), pair_at(mixed, k, False), factor)
                     store(out, (y, distance, left, right, 0), re * s_re - im * s_im)
                     store(out, (y, distance, left, right, 1), re * s_im + im * s_re)
+
+
+@inlined
+def _number(overlap: Real, distance: int, k: int, j: int) -> tuple[float, float]:
+    row, column = np.uint64(k), np.uint64(j)  # which spares the test for a negative index
+    return overlap[distance, row, column, 0], overlap[distance, row, column, 1]
 
 
 @kernel

@@ -114,15 +114,10 @@ class ColumnEncoding:
         self, coefficients: Packed, at: int, weights: Real
     ) -> tuple[kernels.Block, kernels.Sampling, FftPlan, kernels.Workspace]:
         block = coefficients.blocks[at], self._coils[at], self._blocks[at].slots, self._places[at]
-        lines, parts = self._voxels.shape[0], weights.shape[1]
-        workspace = (
-            _kept("weights", (lines, parts)),
-            _kept("seen", (parts // 2, 2)),
-            _kept("spare", (lines, 2)),
-            # One spare line keeps the rank's spectra from falling into the same cache sets.
-            _kept("spectra", (coefficients.rank, lines + 1, 2)),
-        )
-        return block, self._sampling, self._plan, workspace
+        sizes = self._voxels.shape[0], weights.shape[1], coefficients.rank
+        if getattr(_scratch, "sizes", None) != sizes:
+            _scratch.sizes, _scratch.workspace = sizes, _workspace(*sizes)
+        return block, self._sampling, self._plan, _scratch.workspace
 
     def band(self, coefficients: Packed, width: int, scale: float) -> Callable[[int], Real]:
         """As `Atoms.band`, for `scale` samples in each readout."""
@@ -130,11 +125,12 @@ class ColumnEncoding:
         distances = np.arange(width + 1)
         shifts = np.exp(-2j * np.pi * np.outer(distances, self._ky) / self._voxels.shape[0])
         overlap = as_parts(scale * (basis.conj().T * shifts[:, None].astype(np.complex64)) @ basis)
+        overlap = np.pad(overlap, ((0, 0), (0, -basis.shape[1] % kernels.GROUP), (0, 0), (0, 0)))
 
         def of_block(at: int) -> Real:
             lines, _, rows, _ = (own := coefficients.blocks[at]).shape
             band = simd.zeros((lines, width + 1, rows, rows, 2), np.float32)
-            mixed = simd.zeros((basis.shape[1], 2), np.float32)
+            mixed = simd.empty((overlap.shape[1], 2), np.float32)
             kernels.band_block(own, self._coils[at], overlap, mixed, band)
             return band
 
@@ -144,6 +140,12 @@ class ColumnEncoding:
 def _side_by_side(weights: Complex) -> Real:
     """(voxel, 2 row) real and imaginary parts."""
     return as_parts(weights).reshape(len(weights), -1)
+
+
+def _workspace(lines: int, parts: int, rank: int) -> kernels.Workspace:
+    # One spare line keeps the rank's spectra from falling into the same cache sets.
+    spectra, spare = _kept("spectra", (rank, lines + 1, 2)), _kept("spare", (lines, 2))
+    return _kept("weights", (lines, parts)), _kept("seen", (parts // 2, 2)), spare, spectra
 
 
 def _kept(purpose: str, shape: tuple[int, ...]) -> Real:
