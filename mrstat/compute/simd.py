@@ -151,6 +151,22 @@ def square_root(_typing: Any, value: Any) -> Any:
 
 
 @_intrinsic
+def summed_lanes(_typing: Any, value: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        total, count = values[0], value.count
+        while count := count // 2:
+            low, high = (
+                ir.VectorType(ir.IntType(32), count)([*range(at, at + count)]) for at in (0, count)
+            )
+            total = builder.fadd(
+                *(builder.shuffle_vector(total, total, half) for half in (low, high))
+            )
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return value.dtype(value), generate
+
+
+@_intrinsic
 def larger(_typing: Any, left: Any, right: Any) -> Any:
     def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *values), *values)

@@ -40,7 +40,7 @@ class Atoms(Protocol):
         """Approximate inner products of each voxel's rows with those further down its column.
 
         For the number of a block of `voxels`, the function gives (y, width + 1, row, row, 2, lane).
-        The upper voxel is the conjugated one.
+        The upper voxel is the conjugated one. A model may give fewer distances.
         """
 
     def spectrum(self) -> Real | None:

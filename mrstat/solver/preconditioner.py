@@ -57,12 +57,13 @@ class Preconditioner:
         def factored(at: int) -> Real:
             block = self._blocks[at]
             height = len(block.slots)
-            matrix = simd.zeros((height * stride, (BAND_WIDTH + 1) * stride), np.float32)
+            entries = band(at)
+            matrix = simd.zeros((height * stride, max(entries.shape[1], 2) * stride), np.float32)
             matrix[:, 0] = block.packed(added).reshape(len(matrix), -1)
             matrix[:, stride] = block.packed(below).reshape(len(matrix), -1)
             edge = simd.zeros((height, *border.shape[1:]), np.float32)
             scratch = simd.zeros((2, stride + 1, stride + 1, 2), np.float32)
-            parts = band(at), block.packed(scales), block.packed(mix), functions[block.first_row :]
+            parts = entries, block.packed(scales), block.packed(mix), functions[block.first_row :]
             band_kernels.assemble(*parts, scratch, matrix, edge)
             if field:
                 block.unpack(edge, border)
@@ -90,11 +91,13 @@ class Preconditioner:
     def _solve_filtered(self, right: Real, spectrum: Real) -> Real:
         voxels = self._voxels
         images = voxels.team.total(voxels.image(self._solve(right, (True, False))))
-        spectra = scipy.fft.rfft2(images, axes=(0, 1))
-        spectra /= (spectrum[:, : spectra.shape[1], None] + _FLOOR).astype(np.float32)
-        return self._solve(
-            voxels.pick(scipy.fft.irfft2(spectra, voxels.shape, (0, 1))), (False, True)
-        )
+        gains = (1 / (spectrum[:, : voxels.shape[1] // 2 + 1] + _FLOOR)).astype(np.float32)
+
+        def filtered(image: Real) -> Real:
+            return voxels.pick(scipy.fft.irfft2(scipy.fft.rfft2(image) * gains, voxels.shape))
+
+        fields = threaded_each(filtered, np.moveaxis(images, 2, 0))
+        return self._solve(np.column_stack(fields), (False, True))
 
     def _eliminate(self, field: SmoothField, border: Real, diagonal: Real) -> None:
         """`border` (voxel, order, field) is the Hessian times each function of the row."""

@@ -134,7 +134,7 @@ def _gridded_images(
     )
     near = radius.min(axis=0) < 0.5
     kx, ky = (np.broadcast_to(k, trajectory.shape)[:, near] for k in (trajectory.kx, trajectory.ky))
-    transform = SubspaceNufft(basis, Trajectory(kx, ky, np.zeros((1, 1))), small, table.truncation)
+    transform = SubspaceNufft(basis, Trajectory(kx, ky, np.zeros((1, 1))), small)
     radius = radius[:, near]
     windowed = samples[..., near] * np.cos(np.pi * np.minimum(radius, 0.5))[:, None] ** 2
     even = np.sqrt(radius + CENTRAL_RADIUS / _SIZE) * (radius < 0.5)

@@ -17,12 +17,10 @@ from mrstat.encoding.decay import decay_series
 from mrstat.encoding.exact.model import ExactModel
 from mrstat.encoding.gridded.model import GriddedModel
 from mrstat.encoding.gridded.nufft import SubspaceNufft
-from mrstat.encoding.gridded.windows import local_bases, windows
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.physics.signal_table import TOLERANCE, SignalTable
 from mrstat.physics.tissue import LIMITS, Tissue
-from mrstat.simulation.paths import spiral as long_spiral
 
 FREE = ("t1", "t2", "b1")
 SEQUENCE = Sequence.of(
@@ -194,20 +192,21 @@ def test_gridded_model_agrees_with_the_exact_one(table, case):
     assert relative(atoms.normal(weights), atoms.adjoint(atoms.forward(weights))) < 1e-2
 
 
-@pytest.mark.parametrize("phase", [0, 0.3], ids=["real", "complex"])
-def test_windows_take_fewer_transforms_and_add_little_error(phase):
-    rng, (paths, _) = np.random.default_rng(0), long_spiral(24, 480)
-    sequence = Sequence.of(sine_squared_lobes(60, 8), tr=8e-3, te=4e-3, ti=0.02)
-    table = SignalTable.build(sequence, {**LIMITS, "b0": (0, 0)}).truncated(1e-3)
-    basis = table.basis * np.exp(1j * phase * np.arange(480))[:, None]
-    trajectory = Trajectory(paths[..., 0], paths[..., 1], np.zeros((1, 1)))
-    whole, short = (SubspaceNufft(basis, trajectory, (24, 24), t) for t in (None, table.truncation))
-    images = table.coefficients(random_tissue(rng, 24 * 24))[:, 0].T.reshape(-1, 24, 24) + 0j
-    assert relative(short.forward(images), whole.forward(images)) < 1e-3
-    assert relative(short.normal(images), short.adjoint(short.forward(images))) < 5e-3
-    runs = windows(trajectory, (24, 24), whole_basis=False)
-    ranks = [len(mixing) for _, mixing in local_bases(basis, table.truncation, runs)]
-    assert np.mean(ranks) < table.rank / 2
+@given(st.integers(1, 20), st.integers(1, 30), st.integers(1, 30), st.booleans())
+def test_gridding_is_the_fourier_sum(rank, rows, columns, real):
+    """Its points lie anywhere, also on the grid and beyond the edge of k-space."""
+    rng, shape = np.random.default_rng(rank), (rows, columns)
+    ky, kx = (np.round(rng.uniform(-size, size, (60, 11)), 1) for size in shape)
+    basis, images = random_complex(rng, 60, rank), random_complex(rng, rank, *shape)
+    basis = basis.real if real else basis
+    y, x = ((np.arange(size) - size // 2) / size for size in shape)
+    waves = np.exp(-2j * np.pi * (ky[..., None, None] * y[:, None] + kx[..., None, None] * x))
+    samples = np.einsum("nk,kyx,niyx->ni", basis, images, waves, optimize=True)
+    back = np.einsum("nk,ni,niyx->kyx", basis.conj(), samples, waves.conj(), optimize=True)
+    transform = SubspaceNufft(basis, Trajectory(kx, ky, np.zeros((1, 1))), shape)
+    assert relative(transform.forward(images), samples) < 1e-3
+    assert relative(transform.adjoint(samples), back) < 1e-3
+    assert relative(transform.normal(images), back) < 1e-3
 
 
 @given(st.integers(1, 300))
