@@ -2,7 +2,6 @@
 
 import contextlib
 import datetime
-import functools
 import logging
 import os
 import sys
@@ -72,25 +71,6 @@ def logging_to_console(
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
-
-
-@functools.cache
-def announce_compiling() -> None:
-    """Says why the first run after installing is slow, when the first kernel has to be compiled."""
-    from numba.core import event
-
-    class Listener(event.Listener):  # type: ignore[misc]
-        said = False
-
-        def on_start(self, _event: object) -> None:
-            if not self.said:
-                self.said = True
-                logger.info("Compiling the kernels that this command needs. It is done only once.")
-
-        def on_end(self, _event: object) -> None:
-            pass
-
-    event.register("numba:compile", Listener())
 
 
 class ProgressDisplay(contextlib.AbstractContextManager["ProgressDisplay"]):

@@ -24,7 +24,7 @@ def program() -> int:
     open_standard_streams()
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
         signal.signal(signal.SIGHUP, signal.default_int_handler)  # so that it cleans up
-    status = main()
+    status = main(is_alone=True)
     drop_unwritten_text()
     gc.freeze()
     return status
@@ -37,22 +37,27 @@ def _keep_freed_memory() -> None:
         setting(_M_TRIM_THRESHOLD, 256 * 2**20)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """0: done. 2: the input or the usage is at fault. 1: anything else."""
+def main(argv: Sequence[str] | None = None, *, is_alone: bool = False) -> int:
+    """0: done. 2: the input or the usage is at fault. 1: anything else.
+
+    A command that `is_alone` in its process may start another.
+    """
     arguments = parser().parse_args(argv)
     with forgiving_stderr(detached=arguments.command == "serve"):
-        return _run(arguments)
+        return _run(arguments, is_alone)
 
 
-def _run(arguments: Namespace) -> int:
+def _run(arguments: Namespace, is_alone: bool) -> int:
     # Work is shared among mrstat's own threads; BLAS need not start any.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up
     try:
-        from mrstat.cli.console import announce_compiling, logging_to_console
+        from mrstat.cli.console import logging_to_console
 
         if arguments.command not in ("send", "resend", "sequence", "regions"):
-            announce_compiling()
+            from mrstat.warm.first_run import watch_compiling
+
+            watch_compiling(helped=is_alone and arguments.command in ("recon", "serve", "demo"))
 
         serving = arguments.command == "serve"
         with logging_to_console(arguments.quiet, serving, arguments.log_file if serving else None):

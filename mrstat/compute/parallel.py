@@ -12,7 +12,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 
@@ -39,14 +39,22 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         compiled = jit(cache=True)(function)
     except RuntimeError:  # no writable cache folder
         compiled = jit(cache=False)(function)
-    return cast(Callable[Arguments, Result], compiled)
+    return cast(Callable[Arguments, Result], _once_for_all_constants(compiled))
 
 
 def inlined(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a helper that only kernels call."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
     compiled = numba.njit(function, forceinline=True, _nrt=False, fastmath=_FAST_MATH, **options)
-    return cast(Callable[Arguments, Result], compiled)
+    return cast(Callable[Arguments, Result], _once_for_all_constants(compiled))
+
+
+def _once_for_all_constants(compiled: Any) -> Any:
+    """Numba would compile it again for each constant that another kernel passes to it."""
+    if template := getattr(compiled, "get_call_template", None):
+        plain = numba.types.unliteral
+        compiled.get_call_template = lambda given, named: template((*map(plain, given),), named)
+    return compiled
 
 
 Count = tuple[int, ...]
