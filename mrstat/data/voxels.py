@@ -85,15 +85,19 @@ class Voxels:
         return slice(int(self.column_starts[columns.start]), int(self.column_starts[columns.stop]))
 
     def shares(self, count: int, step: int = 1) -> list["Voxels"]:
-        """At most `count` runs of whole columns with about as many voxels each, none empty.
+        """At most `count` runs of whole columns with about as much work each, none empty.
 
         They are cut at multiples of `step` columns from the first, if that leaves enough runs.
+        Columns that are taken in such blocks cost much the same however few voxels they hold.
         """
-        starts = np.unique([*self.column_starts[self.column[0] :: step], len(self)])
-        if starts.size <= 2 * count:
-            starts = np.unique(self.column_starts)
-        wanted = np.linspace(0, len(self), count + 1)
-        cuts = np.unique(starts[np.abs(starts[:, None] - wanted).argmin(axis=0)])
+        first, stop = self.column[0], self.column[-1] + 1
+        edges = np.append(np.arange(first, stop, step), stop)
+        if np.unique(self.column_starts[edges]).size <= 2 * count:
+            edges = np.arange(first, stop + 1)
+        starts = self.column_starts[edges]
+        cost = starts + (step > 1) * self.shape[0] * (edges - first)
+        wanted = np.linspace(0, cost[-1], count + 1)
+        cuts = np.unique(starts[np.abs(cost[:, None] - wanted).argmin(axis=0)])
         number = self.numbers
         return [Voxels((low <= number) & (number < high)) for low, high in itertools.pairwise(cuts)]
 
