@@ -20,6 +20,7 @@ from mrstat.encoding.cartesian.model import CartesianModel
 from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import LIMITS
 from mrstat.reading.mrd.hdf5 import write_hdf5
+from mrstat.reading.pulseq.reader import read_pulseq
 from mrstat.simulation import scanner
 
 # A go-between, because a child's peak memory starts at its parent's.
@@ -46,6 +47,30 @@ def quick_scan(path: Path, size: int, coils: int, slices: int = 1) -> Path:
             lines.append(line)
     write_hdf5(path, header.xml, lines)
     return path
+
+
+@dataclass(frozen=True)
+class Played:
+    """A sequence from `mrstat sequence`, and the head's scan under it."""
+
+    scan: Path
+    seconds: float
+
+    @classmethod
+    def made(cls, scan: Path, design: str, subject: str) -> "Played":
+        """From the options of the two commands. Files that exist are used as they are."""
+        sequence = scan.with_suffix(".seq")
+        for path, command in (
+            (sequence, ["sequence", *design.split()]),
+            (scan, ["simulate", "--sequence", sequence, "--phantom", "head", *subject.split()]),
+        ):
+            if not path.exists():
+                subprocess.run([sys.executable, "-m", "mrstat", *command, "-o", path], check=True)
+        return cls(scan, read_pulseq(sequence, print).duration)
+
+    @property
+    def options(self) -> tuple[str, str]:
+        return "--sequence", str(self.scan.with_suffix(".seq"))
 
 
 @dataclass(frozen=True)

@@ -13,24 +13,28 @@ import tempfile
 import time
 from pathlib import Path
 
+import bart
 import kernels
 import numpy as np
-from common import fill_in, hardware, quick_scan, recon, table
+from common import Played, Process, fill_in, hardware, quick_scan, recon, table
 from ismrmrd import Acquisition
 
 import mrstat
+from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.reading.mrd import wire
 from mrstat.reading.mrd.flags import uses_pulse
 from mrstat.reading.raw import read_raw
 from mrstat.simulation.accuracy import percentage_errors
+from mrstat.simulation.head import EFFECTS
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/performance.md"
-TR, SCAN_SECONDS = 7.6e-3, 1792 * 7.6e-3
+SCAN_SECONDS = 1792 * 7.6e-3
 
 
-def inline_latency(scan: Path) -> float:
-    """Seconds from the last readout to the last map, with one readout sent per TR."""
+def inline_latency(scan: Path, seconds: float, *options: str) -> float:
+    """From the last readout to the last map, with the readouts spread over the scan's `seconds`."""
     header, *lines = read_raw(scan, print)
+    interval = seconds / sum(isinstance(line, Acquisition) and uses_pulse(line) for line in lines)
     command = [
         sys.executable,
         "-m",
@@ -40,6 +44,7 @@ def inline_latency(scan: Path) -> float:
         "0",
         "-o",
         scan.with_name("served"),
+        *options,
     ]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
         try:
@@ -53,7 +58,7 @@ def inline_latency(scan: Path) -> float:
                 link.sendall(wire.encode(wire.HeaderXml(header.xml)))
                 due = time.perf_counter()
                 for line in lines:
-                    due += TR * (isinstance(line, Acquisition) and uses_pulse(line))
+                    due += interval * (isinstance(line, Acquisition) and uses_pulse(line))
                     time.sleep(max(0, due - time.perf_counter()))
                     link.sendall(wire.encode(line))
                 link.sendall(wire.encode(wire.Close()))
@@ -99,6 +104,24 @@ def against(scan: Path, larger: Path) -> str:
     return f"{run.seconds / seconds:.1f}x / {run.gigabytes / before.gigabytes:.2f}x"
 
 
+def median_run(scan: Path, *options: str) -> Process:
+    return sorted((recon(scan, *options) for _ in range(3)), key=lambda run: run.seconds)[1]
+
+
+def trajectories(size: int = 192) -> list[str]:
+    """Radial and spiral over Cartesian, each the best of three, with B1 fitted."""
+    plain = {"size": size, "coils": 1, "snr": np.inf, "b1_swing": 0, "oversampling": 1}
+    flips, pulse = sine_squared_lobes(size, 8), mrstat.Pulse.shaped(0.76e-3)
+    train = mrstat.Sequence.of(flips, tr=7.88e-3, te=3.94e-3, ti=0.02, pulse=pulse)
+    paths = "cartesian", "radial", "spiral"
+    scans = [mrstat.simulate(trajectory=path, sequence=train, **plain)[0] for path in paths]
+    rounds = [
+        [mrstat.reconstruct(scan).record["seconds"]["total"] for scan in scans] for _ in range(3)
+    ]
+    lines, *others = np.min(rounds, axis=0)
+    return [f"{seconds / lines:.1f}x ({seconds:.1f} s against {lines:.1f} s)" for seconds in others]
+
+
 def main(folder: Path) -> None:
     logging.getLogger("mrstat").setLevel(logging.ERROR)
     scan, small = quick_scan(folder / "in-vivo.h5", 224, 13), quick_scan(folder / "small.h5", 96, 1)
@@ -106,7 +129,7 @@ def main(folder: Path) -> None:
     recon(
         small, "--pipeline", "paper", "--set", "fit.iterations=1", "--set", "fit.inner_iterations=1"
     )
-    one = sorted((recon(scan) for _ in range(3)), key=lambda run: run.seconds)[1]
+    one = median_run(scan)
     rows: list[list[object]] = []
 
     def row(*cells: object) -> None:
@@ -117,7 +140,25 @@ def main(folder: Path) -> None:
         "In-vivo protocol, whole process, over its scan time",
         f"{one.seconds / SCAN_SECONDS:.2f} ({one.seconds:.1f} s)",
     )
-    row("Inline: last readout to last map", f"{inline_latency(scan):.1f} s")
+    plain = f"--without {' '.join(EFFECTS)}"
+    spoiled = Played.made(folder / "spoiled.h5", "--type spoiled", f"--coils 13 --snr 20 {plain}")
+    brain = Played.made(folder / "brain.h5", "--protocol brain", "--coils 13 --snr 20")
+    for name, played in (
+        ("`--type spoiled`", spoiled),
+        ("`--protocol brain`, with the pool", brain),
+    ):
+        seconds = median_run(played.scan, *played.options).seconds
+        row(f"{name}, the same", f"{seconds / played.seconds:.2f} ({seconds:.1f} s)")
+    row(
+        "Inline, last readout to last map: in-vivo protocol",
+        f"{inline_latency(scan, SCAN_SECONDS):.1f} s",
+    )
+    row(
+        "The same for `--protocol brain`",
+        f"{inline_latency(brain.scan, brain.seconds, *brain.options):.1f} s",
+    )
+    for name, ratio in zip(("Radial", "Spiral"), trajectories(), strict=True):
+        row(f"{name} over Cartesian, with B1 fitted", ratio)
     row("Peak memory for the in-vivo protocol", f"{one.gigabytes:.2f} GB")
     row("Default against `paper`, time to equal error", against_paper())
     row("Signals and derivatives against blochsim: direct / table", kernels.against_blochsim())
@@ -137,6 +178,8 @@ def main(folder: Path) -> None:
     fill_in(PAGE, "figures", f"On {hardware()}:\n\n" + table(["Measure", "Result"], rows))
     fill_in(PAGE, "kernels", kernels.against_limits())
     fill_in(PAGE, "ranks", kernels.many_ranks())
+    titles = ["Program", "Time", "Error of T1", "Away from edges"]
+    fill_in(PAGE, "bart", table(titles, bart.against_moba(folder)))
 
 
 if __name__ == "__main__":

@@ -1,77 +1,85 @@
 """Measures a whole brain, and writes the figures into docs/volumes.md. Run nothing else meanwhile.
 
-It takes two hours or so, and 15 GB of disk. `--small` only tries the script, and writes nothing.
+It takes half an hour, and 6 GB of disk. `--small` only tries the script, and writes nothing.
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 
 import nibabel
 import numpy as np
-from common import Process, fill_in, hardware, recon, table
-
-from mrstat.reading.pulseq.reader import read_pulseq
+from common import Played, Process, fill_in, hardware, recon, table
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/volumes.md"
-COILS = 16
+COILS, SKIP = 16, 2
+MAPS = (("t1", "T1map", 1), ("t2", "T2map", 1), ("b1", "TB1map", 100))
 
 
-@dataclass(frozen=True)
-class Brain:
-    scan: Path
-    seconds: float
-
-    @classmethod
-    def made(cls, folder: Path, matrix: tuple[int, int, int], skip: int) -> "Brain":
-        scan = folder / "x".join(map(str, matrix))
-        sequence, scan = scan.with_suffix(".seq"), scan.with_suffix(".h5")
-        design = ["--matrix", *matrix, "--fov", 224, 224, 168, "--skip", skip, "--kspaces", 6]
-        for command in (
-            ["sequence", "--protocol", "brain", *design, "-o", sequence],
-            ["simulate", "--sequence", sequence, "--phantom", "head", "--coils", COILS, "-o", scan],
-        ):
-            subprocess.run([sys.executable, "-m", "mrstat", *map(str, command)], check=True)
-        return cls(scan, read_pulseq(sequence, print).duration)
-
-    def reconstructed(self, ranks: int = 0, threads: int = 2) -> Process:
-        options = "--sequence", str(self.scan.with_suffix(".seq"))
-        return recon(self.scan, *options, ranks=ranks, MRSTAT_THREADS=str(threads))
-
-    def errors(self) -> list[list[object]]:
-        """Of the last result, over pure grey and white matter. A blank voxel counts as 100 %."""
-        truth, rows = np.load(self.scan.with_suffix(".truth.npz")), []
-        tissue = np.maximum(truth["white_matter"], truth["grey_matter"]) == 1
-        for name, ending, unit in (("t1", "T1map", 1), ("t2", "T2map", 1), ("b1", "TB1map", 100)):
-            (path,) = self.scan.with_suffix(".out").rglob(f"*_{ending}.nii.gz")
-            error = 100 * (nibabel.load(path).get_fdata().T / unit / truth[name] - 1)[tissue]
-            sizes = f"{np.abs(error).mean():.1f} %, {np.median(error):+.1f} %"
-            rows.append([f"{name.upper()}: mean absolute error, median error", sizes])
-        return rows
+def brain(folder: Path, matrix: tuple[int, int, int], skip: int = 1) -> Played:
+    sizes = [str(size) for size in matrix]
+    design = (
+        f"--matrix {' '.join(sizes)} --fov 224 224 168 --skip {skip} --kspaces 6 --recovery 0.3"
+    )
+    return Played.made(
+        folder / f"{'x'.join(sizes)}.h5", f"--protocol brain {design}", f"--coils {COILS}"
+    )
 
 
-def main(small: bool) -> None:
-    matrix, few = ((24, 24, 8), (12, 12, 4)) if small else ((192, 192, 96), (96, 96, 10))
-    with tempfile.TemporaryDirectory() as name:
-        thin, thick = (Brain.made(Path(name), (*few[:2], n * few[2]), 1) for n in (1, 10))
-        thin.reconstructed()  # compiles the kernels
-        growth = thick.reconstructed().seconds / thin.reconstructed().seconds
-        brain = Brain.made(Path(name), matrix, 2)
-        usual, errors = brain.reconstructed(), brain.errors()
-        one, two = (brain.reconstructed(ranks, threads=1).seconds for ranks in (0, 2))
-    rows = [
-        ["Scan time", f"{brain.seconds:.0f} s"],
-        ["Reconstruction on two threads, over scan time", usual.seconds / brain.seconds],
+def reconstructed(scan: Played, ranks: int = 0, threads: int = 2) -> Process:
+    return recon(scan.scan, *scan.options, ranks=ranks, MRSTAT_THREADS=str(threads))
+
+
+def errors(scan: Path) -> str:
+    """Of the last result, in voxels of one tissue. A blank voxel counts as 100 %."""
+    truth, rows = np.load(scan.with_suffix(".truth.npz")), []
+    white, grey = truth["white_matter"] == 1, truth["grey_matter"] == 1
+    for name, ending, unit in MAPS:
+        (path,) = scan.with_suffix(".out").rglob(f"*_{ending}.nii.gz")
+        error = 100 * (nibabel.load(path).get_fdata().T / unit / truth[name] - 1)
+        planes = [
+            np.median(plane[own]) for plane, own in zip(error, white, strict=True) if own.any()
+        ]
+        rows.append(
+            [
+                name.upper(),
+                f"{np.abs(error[white | grey]).mean():.1f} %",
+                *(f"{np.median(error[own]):+.1f} %" for own in (white, grey)),
+                f"{np.median(np.abs(np.diff(planes))):.2f} %",
+            ]
+        )
+    medians = "Median error, white matter", "Median error, grey matter"
+    return table(["Map", "Mean absolute error", *medians, "Step between planes"], rows)
+
+
+def main(folder: Path, small: bool) -> None:
+    matrix, few = ((24, 24, 8), (12, 12, 4)) if small else ((192, 192, 96), (64, 64, 8))
+    thin, thick = (brain(folder, (*few[:2], times * few[2])) for times in (1, 10))
+    reconstructed(thin)  # compiles the kernels
+    before, more, after = (reconstructed(each).seconds for each in (thin, thick, thin))
+    whole = brain(folder, matrix, SKIP)
+    usual, accuracy = reconstructed(whole), errors(whole.scan)
+    one, two = (reconstructed(whole, ranks, threads=1) for ranks in (0, 2))
+    planes = one.record["seconds"]["planes"] / two.record["seconds"]["planes"]
+    rows: list[list[object]] = [
+        ["Scan time", f"{whole.seconds:.0f} s"],
+        [
+            "Whole process on two threads, over scan time",
+            f"{usual.seconds / whole.seconds:.2f} ({usual.seconds:.0f} s)",
+        ],
         ["Peak memory", f"{usual.gigabytes:.1f} GB"],
-        *errors,
-        ["Speed of two ranks of one thread, over one", one / two],
-        [f"Time for {10 * few[2]} planes of {few[0]} x {few[1]}, over {few[2]}", growth],
+        [
+            "Two ranks of one thread against one: whole process / separating and fitting",
+            f"{one.seconds / two.seconds:.2f}x ({one.seconds:.0f} s against {two.seconds:.0f} s) "
+            f"/ {planes:.2f}x",
+        ],
+        [
+            f"Time for {10 * few[2]} planes of {few[0]} x {few[1]}, over that for {few[2]}",
+            f"{2 * more / (before + after):.1f}x",
+        ],
     ]
-    title = f"{' x '.join(map(str, matrix))}, {COILS} coils, `--skip 2`"
-    text = table([title, hardware()], rows)
+    title = f"{' x '.join(map(str, matrix))}, {COILS} coils, `--skip {SKIP}`"
+    text = f"{table([title, hardware()], rows)}\n\n{accuracy}"
     if small:
         print(text)
     else:
@@ -81,4 +89,9 @@ def main(small: bool) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
-    main(parser.parse_args().small)
+    parser.add_argument(
+        "--keep", type=Path, metavar="DIR", help="keep the scans, and use them again"
+    )
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        main(arguments.keep or Path(scratch), arguments.small)

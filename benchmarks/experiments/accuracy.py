@@ -1,12 +1,12 @@
-"""Errors and times on Cartesian, radial and spiral data, beside those of fingerprinting."""
+"""Errors on Cartesian, radial and spiral data, beside those of fingerprinting."""
 
 import numpy as np
-from common import fill_in, hardware, table
+from common import fill_in, table
 from scipy import ndimage
 
 import mrstat
 from experiments.paper import NAMES, ON_FAST, PAPER, Paper
-from mrstat import Maps, Scan
+from mrstat import Maps
 from mrstat.simulation.accuracy import percentage_errors
 
 # NRMSE, MAPE and HFEN of T1, T2 and density, from the paper's table of errors.
@@ -19,7 +19,7 @@ PUBLISHED = {
 
 
 def run(paper: Paper) -> None:
-    rows, times, shown = [], {}, {}
+    rows, shown = [], {}
     for path in ("cartesian", "radial", "spiral"):
         scan, truth = paper.simulate(trajectory=path)
         runs = {
@@ -34,7 +34,6 @@ def run(paper: Paper) -> None:
             stopped = percentage_errors(
                 mrstat.reconstruct(scan, pipeline="mrf", settings=brief).maps[0], truth
             )
-        times[path] = [_best_seconds(scan, b1) for b1 in ("nominal", "fit")]
         for pipeline, run in runs.items():
             shown[f"{pipeline}, {path}"] = run.maps[0]
             known = PUBLISHED.get({"paper": "MR-STAT", "mrf": path}.get(pipeline, ""))
@@ -52,21 +51,6 @@ def run(paper: Paper) -> None:
         + f"\n\nAfter 3 LSQR iterations instead of 40, Cartesian `mrf` has a MAPE of "
         f"{stopped['t1']:.0f} % in T1 and {stopped['t2']:.0f} % in T2.",
     )
-    took = [
-        [
-            path,
-            *(
-                f"{s:.1f} s ({s / base:.1f}x)"
-                for s, base in zip(own, times["cartesian"], strict=True)
-            ),
-        ]
-        for path, own in times.items()
-    ]
-    fill_in(
-        paper.page,
-        "times",
-        f"On {hardware()}:\n\n" + table(["Data", "Nominal B1", "Fitted B1"], took),
-    )
     paper.gallery({"truth": truth} | dict(sorted(shown.items())), "accuracy")
 
 
@@ -82,7 +66,3 @@ def metrics(found: Maps, truth: Maps, name: str) -> tuple[float, float, float]:
         np.linalg.norm(error) / np.linalg.norm(detail),
     )
     return float(nrmse), percentage_errors(found, truth)[name], float(hfen)
-
-
-def _best_seconds(scan: Scan, b1: str) -> float:
-    return min(mrstat.reconstruct(scan, b1=b1).record["seconds"]["total"] for _ in range(3))

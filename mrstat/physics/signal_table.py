@@ -6,8 +6,8 @@ Trains are simulated on a Chebyshev grid in the tissue coordinates theta. U hold
 singular vectors, with real and imaginary parts stacked so that c is real. The polynomial for c is
 then resampled as a cubic spline, which costs 4 terms per axis to evaluate instead of about 16.
 
-Over three or more long axes, every other node is enough, as on a chessboard. That confuses the
-degrees a with n - a along all axes at once, and of each such pair the higher is negligible.
+With three or more axes that are all long, every other node is enough, as on a chessboard. That
+confuses the degrees a with n - a along all axes at once, and of each pair the higher is negligible.
 
 The grid grows until the table matches direct simulation at points between its nodes. Growth is
 limited: after an abrupt change of flip angle, fluid rings for seconds at a rate that depends on B1,
@@ -34,7 +34,7 @@ TOLERANCE = 2e-4  # RMS error over the RMS echo
 _COARSE_TOLERANCE = 8e-3  # the same, which fluid's errors dominate
 # Of log T1, log T2 and log B1. A coarse table needs fewer, but a spoiled train's echoes ripple with
 # B1, and what the nodes miss of that misleads a fitted field. A scan for the pool pins B1 anyway.
-_NODES_PER_UNIT, _COARSE_NODES, _POOLED_NODES = (3.3, 2.7, 9), (2.6, 1.9, 16), (3.1, 1.8, 7.2)
+_NODES_PER_UNIT, _COARSE_NODES, _POOLED_NODES = (3.3, 2.7, 9), (2.6, 1.9, 16), (3.1, 1.8, 6.3)
 _FEWEST_NODES = 4
 _NODES_PER_CYCLE = 24  # of B0 phase in one TR
 _MAX_ECHOES = 1.5e8  # nodes x readouts; bounds the memory that building takes
@@ -136,12 +136,11 @@ def _decompose(
     sequence: Sequence, box: Real, counts: Real, coarse: bool
 ) -> tuple[Complex, Real, Real]:
     """U, the Chebyshev coefficients of c (*counts, rank), and the truncation errors."""
-    places, live = np.indices(tuple(counts)), counts > _FEWEST_NODES
-    halved = np.count_nonzero(live) >= 3
+    places, live = np.indices(tuple(counts)), counts > 1
+    halved = np.count_nonzero(live) >= 3 and counts[live].min() > _FEWEST_NODES
     # A chessboard needs nodes at the ends. Without them, an axis is interpolated a little better.
-    kinds = (chebyshev.chebpts2 if halved and long else chebyshev.chebpts1 for long in live)
-    points = [kind(count) for kind, count in zip(kinds, counts, strict=True)]
-    chosen = places[live].sum(axis=0) % (1 + halved) == 0
+    points = [chebyshev.chebpts2(n) if halved and n > 1 else chebyshev.chebpts1(n) for n in counts]
+    chosen = places.sum(axis=0) % (1 + halved) == 0
     axes = [low + (high - low) * (x + 1) / 2 for (low, high), x in zip(box, points, strict=True)]
     nodes = Tissue(np.array(np.meshgrid(*axes, indexing="ij"))[:, chosen])
     simulator = Simulator(sequence, nodes, (), np.float32, coarse=coarse)

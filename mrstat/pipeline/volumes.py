@@ -155,9 +155,12 @@ class _Reconstruction:
             self._options = replace(options, tissue="brain" if model == "brain" else "plain")
         fitted = []
         for number, result in found.items():
-            if models[number] == model and result.maps and (b1 := entries[number]["fit"]["b1"]):
+            if models[number] != model:
+                continue
+            # The planes' own fits take both as given, and would not repeat these doubts.
+            self._note(number, [t for t in result.warnings if "B1" in t or "--tissue brain" in t])
+            if result.maps and (b1 := entries[number]["fit"]["b1"]):
                 fitted.append((replace(result.maps, slice=number), b1["uncertainty"]))
-                self._note(number, [text for text in result.warnings if "B1" in text])
                 self._record.setdefault("b1_planes", []).append({"slice": number, **b1})
         self._field = VolumeField.through(fitted, len(planes)) if fitted else None
 

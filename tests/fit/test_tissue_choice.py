@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mrstat
+from mrstat.fit import tissue_choice
 from mrstat.simulation.accuracy import filled_by, percentage_errors
 
 PLAIN = {"model": "plain", "pool": "none"}
@@ -71,3 +72,13 @@ def test_brain_is_obeyed_on_gels_and_the_user_is_told(gels):
     result = mrstat.reconstruct(gels[0], tissue="brain")
     assert model_of(result) == ASSUMED
     assert any("assumed" in text and "look like" not in text for text in result.warnings)
+
+
+@pytest.mark.parametrize(("phantom", "expected"), [("head", FITTED), ("tubes", PLAIN)])
+def test_a_weakly_measured_pool_must_be_earned(with_brain_protocol, monkeypatch, phantom, expected):
+    """As in the planes of a 3D scan. In the gels, noise is made to look like a pool."""
+    monkeypatch.setattr(tissue_choice, "most_for_pool", lambda _in_volume: 1)
+    monkeypatch.setattr(tissue_choice, "_has_pool", lambda _fit: True)
+    found = with_brain_protocol(phantom)
+    assert found.record["tissue"] == expected
+    assert ("only weakly" if expected is FITTED else "cannot tell") in found.warnings
