@@ -45,7 +45,7 @@ class Gridding(NamedTuple):
         """`turns` (readout, sample) are ky and kx in cycles per voxel, for images of `shape`."""
         axes, sampled = (_axis(shape[0]), _axis(shape[1])), turns[0].shape
         points = np.empty((*sampled, 4), np.uint32)
-        points[..., 2], points[..., 3] = np.indices(sampled, sparse=True)
+        points[..., 2], points[..., 3] = np.arange(sampled[0])[:, None], np.arange(sampled[1])
         rows, columns = (axis.plan[1].size for axis in axes)
         for at, size in enumerate((rows, columns)):
             first = np.ceil(turns[at] * (size * _STEPS) - _TAPS * _STEPS / 2).astype(np.int64)
