@@ -13,8 +13,9 @@ from common import table
 from mrstat import Pulse, Sequence
 from mrstat.compute import simd
 from mrstat.compute.arrays import Real
+from mrstat.compute.compiling import kernel
 from mrstat.compute.lanes import Block
-from mrstat.compute.parallel import kernel, thread_count, threaded_each
+from mrstat.compute.parallel import thread_count, threaded_each
 from mrstat.compute.simd import filled, store
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels

@@ -14,7 +14,7 @@ import numpy as np
 
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.butterflies import RADICES, stage
-from mrstat.compute.parallel import inlined, kernel
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.simd import Vector, load, store
 
 Pair = tuple[Vector, Vector]

@@ -11,7 +11,8 @@ import numpy as np
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
-from mrstat.compute.parallel import inlined, kernel, threaded_each
+from mrstat.compute.compiling import inlined, kernel
+from mrstat.compute.parallel import threaded_each
 from mrstat.compute.simd import store
 
 LANES = simd.lanes(np.float32)

@@ -1,4 +1,4 @@
-"""Compiled kernels and the threads that run them.
+"""The threads that run kernels.
 
 Kernels are serial and release the interpreter lock; a pool shares blocks of work among threads.
 Unlike Numba's own `parallel=True`, this compiles quickly, is safe when called from several
@@ -12,57 +12,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import Any, ParamSpec, TypeVar, cast
-
-import numba
+from typing import TypeVar
 
 from mrstat.errors import InputError
 
-Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Everything in `fastmath` but the promise that no value is NaN or infinite.
-_FAST_MATH = {"reassoc", "contract", "nsz", "arcp", "afn"}
 _own = threading.local()
-
-
-def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile `function` at its first call, and keep the machine code on disk where possible.
-
-    A kernel allocates nothing, so it can do without reference counts, which are atomic and slow.
-    """
-    jit = functools.partial(
-        numba.njit, nogil=True, _nrt=False, fastmath=_FAST_MATH, error_model="numpy"
-    )
-    try:
-        compiled = jit(cache=True)(function)
-    except RuntimeError:  # no writable cache folder
-        compiled = jit(cache=False)(function)
-    return cast(Callable[Arguments, Result], _once_for_all_constants(compiled))
-
-
-def inlined(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """For a helper that only kernels call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    compiled = numba.njit(function, forceinline=True, _nrt=False, fastmath=_FAST_MATH, **options)
-    return cast(Callable[Arguments, Result], _once_for_all_constants(compiled))
-
-
-def _once_for_all_constants(compiled: Any) -> Any:
-    """Numba would compile it again for each constant that another kernel passes to it."""
-    if template := getattr(compiled, "get_call_template", None):
-        plain = numba.types.unliteral
-        compiled.get_call_template = lambda given, named: template((*map(plain, given),), named)
-    return compiled
-
-
-Count = tuple[int, ...]
-
-
-def known(count: int) -> Count:
-    """For a kernel's short inner loops. It is compiled for each length, and so unrolls them."""
-    return (0,) * count
 
 
 def thread_count() -> int:

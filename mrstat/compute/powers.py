@@ -3,7 +3,8 @@
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Real
-from mrstat.compute.parallel import blocks, kernel, threaded_each
+from mrstat.compute.compiling import kernel
+from mrstat.compute.parallel import blocks, threaded_each
 
 _READOUTS = 256  # that one thread takes at a time
 

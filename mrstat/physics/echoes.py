@@ -9,8 +9,9 @@ from numpy.typing import DTypeLike
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import Pair, pair_at
-from mrstat.compute.parallel import blocks, inlined, kernel, threaded_each
+from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.simd import store, transpose
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.spins.excitation import sub_slices

@@ -14,7 +14,8 @@ from numpy.polynomial import chebyshev
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Integer, Real
-from mrstat.compute.parallel import blocks, inlined, kernel, threaded_each
+from mrstat.compute.compiling import inlined, kernel
+from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.simd import Vector, filled, load, store
 
 AXES = 5

@@ -5,8 +5,8 @@ factor replaces it in place, its diagonal inverted.
 """
 
 from mrstat.compute.arrays import Integer, Real
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lanes import gather, scatter
-from mrstat.compute.parallel import inlined, kernel
 from mrstat.compute.simd import filled, larger, load, square_root, store
 
 _SMALLEST_PIVOT = 1e-6  # of the diagonal entry; rounding can make a pivot negative

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mrstat.compute.arrays import Complex, Real
-from mrstat.compute.parallel import Count, inlined, kernel, known
+from mrstat.compute.compiling import Count, inlined, kernel, known
 
 # The unit of density is arbitrary. This one makes a unit change of the amplitude about as large a
 # change of signal as a unit change of log T2, which plain conjugate gradients need.

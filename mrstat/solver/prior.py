@@ -20,7 +20,7 @@ from typing import Self
 import numpy as np
 
 from mrstat.compute.arrays import Integer, Real
-from mrstat.compute.parallel import kernel
+from mrstat.compute.compiling import kernel
 from mrstat.data.voxels import Voxels
 from mrstat.physics.tissue import Parameter
 

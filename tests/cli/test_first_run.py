@@ -1,4 +1,4 @@
-"""The helper of a first run."""
+"""Compiled kernels: the helper of a first run, and what is kept on disk."""
 
 import json
 import subprocess
@@ -26,3 +26,15 @@ def test_it_compiles_the_solvers_kernels_just_as_a_fit_calls_them():
     ahead = signatures("from mrstat.warm.solver import compile_kernels; compile_kernels()")
     assert ahead == signatures("from mrstat.warm import rehearse; rehearse()")
     assert len(ahead) > 8 and all(ahead.values())
+
+
+def test_a_kernel_on_disk_is_not_used_once_its_helper_has_changed(tmp_path):
+    head = "from mrstat.compute.compiling import inlined, kernel\n"
+    (tmp_path / "user.py").write_text(
+        f"{head}from helper import factor\n@kernel\ndef scaled(x):\n    return x * factor()\n"
+    )
+    for factor in (2, 30):
+        (tmp_path / "helper.py").write_text(f"{head}@inlined\ndef factor():\n    return {factor}\n")
+        command = [sys.executable, "-c", "import user; print(user.scaled(1))"]
+        done = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+        assert int(done.stdout) == factor

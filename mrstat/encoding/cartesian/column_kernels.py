@@ -3,9 +3,9 @@
 import numpy as np
 
 from mrstat.compute.arrays import Integer, Real
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import FftPlan, fft, pair_at, plus, put_pair
 from mrstat.compute.lanes import LANES, clear, gather, scatter
-from mrstat.compute.parallel import inlined, kernel
 from mrstat.compute.simd import filled, load, store, transpose
 
 GROUP = 4  # readouts of one line that are held in registers together

@@ -9,6 +9,7 @@ import numpy as np
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.compiling import kernel
 from mrstat.compute.lane_fft import (
     FftPlan,
     fft,
@@ -20,7 +21,7 @@ from mrstat.compute.lane_fft import (
     times,
 )
 from mrstat.compute.lanes import LANES, Block, clear
-from mrstat.compute.parallel import blocks, kernel, threaded_each
+from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.simd import load, transpose
 from mrstat.data.voxels import Voxels
 

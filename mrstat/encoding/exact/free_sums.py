@@ -11,8 +11,8 @@ import numpy as np
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import Pair, times
-from mrstat.compute.parallel import inlined, kernel
 from mrstat.compute.simd import filled, load, store
 from mrstat.data.trajectory import Trajectory
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.compiling import kernel
 from mrstat.compute.lane_fft import plus, positions
-from mrstat.compute.parallel import kernel, threaded_each
+from mrstat.compute.parallel import threaded_each
 from mrstat.compute.simd import filled, load, store, summed_lanes
 from mrstat.encoding.gridded.stacks import Axis, Side, Stack, quick_plan
 

@@ -13,9 +13,10 @@ from scipy import ndimage
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.compiling import kernel
 from mrstat.compute.lane_fft import pair_at, plus, put_pair
 from mrstat.compute.lanes import LANES
-from mrstat.compute.parallel import blocks, kernel, threaded_each
+from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.simd import filled, load, summed_lanes
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.decay import Term

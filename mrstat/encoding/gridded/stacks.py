@@ -6,9 +6,10 @@ import numpy as np
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.compiling import kernel
 from mrstat.compute.lane_fft import FftPlan, fft, fft_plan, pair_at, plus, put_pair
 from mrstat.compute.lanes import LANES, clear
-from mrstat.compute.parallel import blocks, kernel, threaded_each
+from mrstat.compute.parallel import blocks, threaded_each
 
 Stack: TypeAlias = Real
 """(group, phase, read, 2, lane) by real and imaginary part."""

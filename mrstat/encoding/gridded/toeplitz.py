@@ -9,9 +9,10 @@ import numpy as np
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Real
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import FftPlan, fft, pair_at, plus, put_pair
 from mrstat.compute.lanes import LANES, clear
-from mrstat.compute.parallel import blocks, inlined, kernel, threaded_each
+from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.simd import filled, load, transpose
 from mrstat.encoding.gridded.gridding import Gridding
 from mrstat.encoding.gridded.stacks import Axis, Side, Stack, in_lanes, quick_plan

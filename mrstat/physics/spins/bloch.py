@@ -10,7 +10,7 @@ The frame follows the RF phase, as the receiver does.
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Integer, Real
-from mrstat.compute.parallel import inlined, kernel
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.simd import filled, load, store
 from mrstat.physics.spins.excitation import product_after, pulse_at
 from mrstat.physics.spins.pool import Pool, exchange

@@ -15,7 +15,7 @@ exp(-u k^2), where u = D (2 pi q)^2 t, and a and b describe when in the repetiti
 import numpy as np
 
 from mrstat.compute.arrays import Real
-from mrstat.compute.parallel import inlined, kernel
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.simd import filled, load, store
 from mrstat.physics.sequence import Sequence, Spoiler
 from mrstat.physics.spins.bloch import Train, add_echo

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
-from mrstat.compute.parallel import inlined, kernel
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.simd import load, store
 from mrstat.physics.pulse import Pulse
 from mrstat.physics.spins.relaxation import (

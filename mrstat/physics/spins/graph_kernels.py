@@ -15,7 +15,7 @@ triple of each step has q = 0, so it holds the equilibrium and its two F are one
 import numpy as np
 
 from mrstat.compute.arrays import Boolean, Complex, Integer, Real
-from mrstat.compute.parallel import inlined, kernel
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.simd import Vector, filled, load, store
 from mrstat.physics.spins.bloch import Train
 from mrstat.physics.spins.epg import TINY, composed, summed

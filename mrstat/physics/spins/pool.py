@@ -14,7 +14,7 @@ centre, and exchange runs from centre to centre. G is a super-Lorentzian.
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Real
-from mrstat.compute.parallel import inlined
+from mrstat.compute.compiling import inlined
 from mrstat.compute.simd import Vector, load, store
 from mrstat.physics.pulse import Pulse
 from mrstat.physics.tissue import PARAMETERS, Parameter, Tissue, typical_pool

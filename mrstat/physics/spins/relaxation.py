@@ -11,7 +11,7 @@ Arrays carry a `row` axis: the value first, then its derivative for each free pa
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Real
-from mrstat.compute.parallel import inlined
+from mrstat.compute.compiling import inlined
 from mrstat.compute.simd import Vector, load, store
 from mrstat.physics.tissue import Parameter, Tissue
 
