@@ -141,10 +141,16 @@ def main(folder: Path) -> None:
         f"{one.seconds / SCAN_SECONDS:.2f} ({one.seconds:.1f} s)",
     )
     plain = f"--without {' '.join(EFFECTS)}"
-    spoiled = Played.made(folder / "spoiled.h5", "--type spoiled", f"--coils 13 --snr 20 {plain}")
+    spoiled, noisy = (
+        Played.made(
+            folder / f"spoiled{snr}.h5", "--type spoiled", f"--coils 13 --snr {snr} {plain}"
+        )
+        for snr in (20, 10)
+    )
     brain = Played.made(folder / "brain.h5", "--protocol brain", "--coils 13 --snr 20")
     for name, played in (
         ("`--type spoiled`", spoiled),
+        ("`--type spoiled` at an SNR of 10", noisy),
         ("`--protocol brain`, with the pool", brain),
     ):
         seconds = median_run(played.scan, *played.options).seconds

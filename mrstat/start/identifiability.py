@@ -141,7 +141,8 @@ def probe_echoes(sequence: Sequence, with_b0: bool = False) -> Complex:
         if covers and (rows[:, 4].any() or not with_b0) and whole.starts_with(sequence):
             return rows[..., wanted[whole.sampled]]
     free = tuple(name for name in PARAMETERS if with_b0 or name != "b0")
-    rows = simulate_echoes(sequence, _PROBES, free, dtype=np.float32, coarse=True)
+    # Not coarse: under RF spoiling, T2 shows only in the states that this would drop.
+    rows = simulate_echoes(sequence, _PROBES, free, dtype=np.float32)
     rows = rows if with_b0 else np.insert(rows, 4, 0, axis=1)
     with _LOCK:
         _ROWS[sequence] = rows

@@ -211,3 +211,9 @@ def test_mask_keeps_weak_and_enclosed_tissue_but_not_noise():
     mask = object_mask(image, 0.06, 2)
     assert mask[4:24, 4:24].all() and mask[34:42, 30:40].all()
     assert not mask[30:, :20].any()
+
+
+def test_t2_is_fitted_under_rf_spoiling_where_it_shows_only_in_high_orders():
+    phase, flips = np.radians(117) * np.cumsum(np.arange(1020)), np.full(1020, np.radians(6))
+    sequence = Sequence.of(flips, tr=4e-3, te=2e-3, phase=phase, ti=0.02, spoiled=True)
+    assert Determination.of(sequence, Sampling.crossing(1020, 20)).poor == ["t2"]
