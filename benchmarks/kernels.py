@@ -14,8 +14,8 @@ from mrstat import Pulse, Sequence
 from mrstat.compute import simd
 from mrstat.compute.arrays import Real
 from mrstat.compute.compiling import kernel
-from mrstat.compute.lanes import Block
 from mrstat.compute.parallel import thread_count, threaded_each
+from mrstat.compute.queue import queued
 from mrstat.compute.simd import filled, store
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
@@ -27,7 +27,7 @@ from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.spins.bloch import balanced_train
 from mrstat.physics.tissue import LIMITS, Tissue
-from mrstat.solver import band_kernels
+from mrstat.solver.linear import band_kernels
 
 RNG = np.random.default_rng(0)
 HEAD = Voxels(np.hypot(*((np.mgrid[:224, :224] - 112) / [[[101]], [[83]]])) < 1)
@@ -73,32 +73,27 @@ def against_limits() -> str:
     columns = ColumnEncoding(
         HEAD, np.ones((count, 1), complex), RNG.random((1792, rank)) + 0j, LINES
     )
-    packed = columns.packed(RNG.random((count, 3, rank), np.float32).__getitem__)
-    weights = np.ones((count, 3), np.complex64)
+    packed = columns.packed(RNG.random((count, 3, rank), np.float32).__getitem__, 3)
+    frame = HEAD.frame()
+    weights = frame.packed(np.ones((count, 3), np.complex64))
     per_column = 2 * rank * (5 * 224 * np.log2(224) + 4 * 1792)
     normal = (np.unique(HEAD.column).size * per_column + 24 * rank * count) / best_time(
-        lambda: columns.normal(packed, weights), 30
+        lambda: columns.normal(packed, weights, 1), 30
     )
 
-    blocks = Block.covering(HEAD.numbers)
-    factors = [simd.zeros((4 * len(block.slots), 20), np.float32) for block in blocks]
-    scratch, values = (
-        [simd.zeros((len(each),), np.float32) for each in factors],
-        np.zeros((count, 4), np.float32),
-    )
-    for each in factors:
-        each[:] = 0.01
+    factors = simd.zeros((4 * len(frame), 20), np.float32)
+    factors[:] = 0.01
+    right, out = simd.zeros((2, len(factors)), np.float32)
+    none = simd.zeros((0, len(factors)), np.float32)
+    fixed = 4 * frame.starts, factors, none, (True, True), right, out, none
 
-    def solve(at: int) -> None:
-        x = scratch[at]
-        band_kernels.solve(
-            factors[at], blocks[at].slots, x, x.reshape(-1, 4, 16), (True, True), values
-        )
+    def solve() -> None:
+        queued(lambda queue: band_kernels.solve(queue, *fixed), frame.order)
 
-    size = sum(each.nbytes for each in factors)
-    bandwidth = size / best_time(lambda: threaded_each(np.max, factors), 30)
+    parts = np.split(factors, 4 * frame.starts[1:-1])
+    bandwidth = factors.nbytes / best_time(lambda: threaded_each(np.max, parts), 30)
     # The way back finds a block in the second cache, so each factor is counted once.
-    traffic = size / best_time(lambda: threaded_each(solve, range(len(factors))), 30)
+    traffic = factors.nbytes / best_time(solve, 30)
     nodes = tissues(2048)
     bloch = (
         2048
@@ -108,7 +103,7 @@ def against_limits() -> str:
         / best_time(lambda: simulate_echoes(IN_VIVO, nodes, dtype=np.float32))
     )
     measured = (
-        ("Phase encoding, A^H A", column_kernels.forward_block, normal, flops, "GFLOP/s"),
+        ("Phase encoding, A^H A", column_kernels.encode, normal, flops, "GFLOP/s"),
         ("Banded solve", band_kernels.solve, traffic, bandwidth, "GB/s"),
         ("Bloch trains, with their set-up", balanced_train, bloch, flops, "GFLOP/s"),
     )
@@ -183,7 +178,7 @@ def many_ranks(bandwidth: float = 10e9, latency: float = 2e-6) -> str:
         np.ones((len(part), 4), complex),
     )
     blocks = min(thread_count(), len(part.column_runs(1)))
-    per_voxel = best_time(lambda: atoms.normal(weights), 3) * blocks / len(part)
+    per_voxel = best_time(lambda: atoms.adjoint(atoms.forward(weights)), 3) * blocks / len(part)
     message, rows = 1792 * 224 * 16, []
     for ranks in (1, 2, 10, 40, 64, 120, 240):
         shares = [len(voxels) for voxels in HEAD.shares(ranks)]

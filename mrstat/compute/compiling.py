@@ -61,11 +61,3 @@ def _once_for_all_constants(compiled: Any) -> Any:
         plain = numba.types.unliteral
         compiled.get_call_template = lambda given, named: template((*map(plain, given),), named)
     return compiled
-
-
-Count = tuple[int, ...]
-
-
-def known(count: int) -> Count:
-    """For a kernel's short inner loops. It is compiled for each length, and so unrolls them."""
-    return (0,) * count

@@ -1,63 +1,122 @@
-"""Voxel arrays laid out for vector kernels: blocks of 16 columns, one column in each lane.
+"""Voxel arrays laid out for vector kernels: blocks of columns, with one column in each lane.
 
 Columns are independent in the fast model's phase encoding and in the preconditioner, so the same
-scalar steps serve all 16. Lanes with no voxel hold zeros.
+scalar steps serve a whole block. Lanes with no voxel hold zeros.
 """
 
+import itertools
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.compiling import inlined, kernel
-from mrstat.compute.parallel import threaded_each
 from mrstat.compute.simd import store
 
 LANES = simd.lanes(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    first_row: int
-    first_column: int
+class Frame:
+    """The rows of all blocks, one after the other. A block has those between its end voxels."""
+
     slots: Integer
-    """(row, lane) the voxel, or -1. Only the rows that hold any are here."""
-
-    def packed(self, values: Complex) -> Real:
-        """(row, ..., lane) float32 from (voxel, ...). Complex values gain an axis of 2."""
-        plain = as_parts(values)
-        out = simd.zeros((len(self.slots), *plain.shape[1:]), np.float32)
-        _pack(plain.reshape(len(plain), -1), self.slots, out.reshape(len(out), -1, LANES))
-        return out
-
-    def unpack(self, lanes: Real, out: Real) -> None:
-        """Into this block's voxels of `out` (voxel, ...), which is float32."""
-        _unpack(lanes.reshape(len(lanes), -1, LANES), self.slots, out.reshape(len(out), -1))
+    """(row, lane) the voxel, or -1."""
+    starts: Integer
+    """(block + 1,) the first row of each block, then the number of rows."""
+    y: Integer
+    """(row,) in the image."""
+    columns: Integer
+    """(block, lane) in the image. The last block may reach beyond it."""
+    dtype: np.dtype
 
     @classmethod
-    def covering(cls, index: Integer) -> list[Self]:
+    def covering(cls, index: Integer, dtype: DTypeLike) -> Self:
         """For an image `index` (phase, read) of voxel numbers, with -1 where there is none."""
-        used, blocks = np.flatnonzero((index >= 0).any(axis=0)), []
-        padded = np.pad(index, ((0, 0), (0, LANES)), constant_values=-1)
-        for start in range(used[0], used[-1] + 1, LANES) if used.size else ():
-            slots = padded[:, start : start + LANES]
-            if (rows := np.flatnonzero((slots >= 0).any(axis=1))).size:
-                blocks.append(cls(int(rows[0]), start, slots[rows[0] : rows[-1] + 1].copy()))
-        return blocks
+        used, lanes = np.flatnonzero((index >= 0).any(axis=0)), simd.lanes(dtype)
+        padded = np.pad(index, ((0, 0), (0, lanes)), constant_values=-1)
+        columns = np.arange(used[0], used[-1] + 1, lanes)[:, None] + np.arange(lanes)
+        filled = padded[:, columns].max(axis=2).T >= 0
+        columns, filled = columns[filled.any(axis=1)], filled[filled.any(axis=1)]
+        between = (filled.cumsum(axis=1) > 0) & (filled[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+        block, y = np.nonzero(between)
+        starts = np.append(0, between.sum(axis=1).cumsum())
+        return cls(padded[y[:, None], columns[block]], starts, y.copy(), columns, np.dtype(dtype))
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        """The rows of each."""
+        return [slice(*ends) for ends in itertools.pairwise(self.starts.tolist())]
+
+    @cached_property
+    def voxels(self) -> list[slice]:
+        """Those of each block."""
+        ends = np.maximum.reduceat(self.slots.max(axis=1), self.starts[:-1]) + 1
+        return [slice(*pair) for pair in itertools.pairwise([0, *ends.tolist()])]
+
+    @cached_property
+    def order(self) -> Integer:
+        """(block,) the largest first, so that the threads finish together."""
+        return np.argsort(-np.diff(self.starts), kind="stable")
+
+    @cached_property
+    def block(self) -> Integer:
+        """(row,)"""
+        return np.repeat(np.arange(len(self.columns)), np.diff(self.starts))
+
+    @cached_property
+    def beside(self) -> Integer:
+        """(row,) the row of the next block that has the same y, if there is one."""
+        rows = np.zeros((len(self.columns) + 1, self.y.max() + 1), np.int64)
+        rows[self.block, self.y] = np.arange(len(self))
+        return np.asarray(rows[self.block + 1, self.y])
+
+    @cached_property
+    def places(self) -> tuple[Integer, Integer]:
+        """(voxel,) the row and the lane of each."""
+        rows, lanes = np.nonzero(self.slots >= 0)
+        order = np.argsort(self.slots[rows, lanes])
+        return rows[order], lanes[order]
+
+    def empty(self, *shape: int) -> Real:
+        """(row, *shape, lane)"""
+        return simd.empty((len(self), *shape), self.dtype)
+
+    def packed(self, values: Complex) -> Real:
+        """(row, ..., lane) from (voxel, ...). Complex values gain an axis of 2."""
+        plain = as_parts(values, self.dtype)
+        lanes = self.empty(*plain.shape[1:])
+        _move(plain.reshape(len(plain), -1), self.slots, _flat(lanes), True)
+        return lanes
+
+    def unpacked(self, lanes: Real) -> Real:
+        """(voxel, ...) from (row, ..., lane)."""
+        values = np.empty((self.voxels[-1].stop, *lanes.shape[1:-1]), self.dtype)
+        _move(values.reshape(len(values), -1), self.slots, _flat(lanes), False)
+        return values
+
+    def unpacked_complex(self, lanes: Real) -> Complex:
+        """(voxel, ...) from (row, ..., 2, lane)."""
+        return self.unpacked(lanes).view(np.result_type(self.dtype, np.complex64))[..., 0]
 
 
-def as_parts(values: Complex) -> Real:
-    """Contiguous float32, with real and imaginary parts along a new last axis if complex."""
+def _flat(lanes: Real) -> Real:
+    return lanes.reshape(len(lanes), -1, lanes.shape[-1])
+
+
+def as_parts(values: Complex, dtype: DTypeLike = np.float32) -> Real:
+    """Contiguous, with real and imaginary parts along a new last axis if complex."""
     if not np.iscomplexobj(values):
-        return np.ascontiguousarray(values, np.float32)
-    return np.ascontiguousarray(values, np.complex64).view(np.float32).reshape(*values.shape, 2)
-
-
-def pack_all(blocks: list[Block], values: Complex) -> list[Real]:
-    plain = as_parts(values)
-    return threaded_each(lambda block: block.packed(plain), blocks)
+        return np.ascontiguousarray(values, dtype)
+    numbers = np.ascontiguousarray(values, np.result_type(dtype, np.complex64))
+    return numbers.view(dtype).reshape(*values.shape, 2)
 
 
 @inlined
@@ -68,33 +127,16 @@ def clear(array: Real) -> None:
             store(array, (at, item), 0.0)
 
 
-@inlined
-def gather(values: Real, slots: Integer, out: Real) -> None:
-    """`out` (row, item, lane) from `values` (voxel, item)."""
-    for y in range(len(slots)):
-        for item in range(values.shape[1]):
-            store(out, (y, item), 0.0)
-        for lane in range(LANES):
-            v = slots[y, lane]
-            for item in range(values.shape[1] if v >= 0 else 0):
-                out[y, item, lane] = values[np.uint64(v), item]
-
-
-@inlined
-def scatter(lanes: Real, slots: Integer, out: Real) -> None:
-    for y in range(len(slots)):
-        for lane in range(LANES):
-            v = slots[y, lane]
-            if v >= 0:
-                for item in range(out.shape[1]):
-                    out[np.uint64(v), item] = lanes[y, item, lane]
-
-
 @kernel
-def _pack(values: Real, slots: Integer, out: Real) -> None:
-    gather(values, slots, out)
-
-
-@kernel
-def _unpack(lanes: Real, slots: Integer, out: Real) -> None:
-    scatter(lanes, slots, out)
+def _move(values: Real, slots: Integer, lanes: Real, inwards: bool) -> None:
+    """Between `values` (voxel, item) and `lanes` (row, item, lane)."""
+    for row in range(len(slots)):
+        for item in range(values.shape[1] * inwards):
+            store(lanes, (row, item), 0.0)
+        for lane in range(slots.shape[1]):
+            voxel = np.uint64(slots[row, lane])
+            for item in range(values.shape[1] * (slots[row, lane] >= 0)):
+                if inwards:
+                    lanes[row, item, lane] = values[voxel, item]
+                else:
+                    values[voxel, item] = lanes[row, item, lane]

@@ -101,6 +101,10 @@ def threaded_each(function: Callable[[Item], Result], items: Iterable[Item]) -> 
     return [results[at] for at in range(len(results))]
 
 
+def on_each_thread(function: Callable[[], None], most: int) -> None:
+    threaded_each(lambda _: function(), range(min(_threads(), most)))
+
+
 def in_background(function: Callable[[], Result], name: str) -> Future[Result]:
     """On a thread of its own, for which a run that is refused or interrupted does not wait."""
     result: Future[Result] = Future()

@@ -174,6 +174,22 @@ def larger(_typing: Any, left: Any, right: Any) -> Any:
     return left(left, right), generate
 
 
+def _slid(_typing: Any, low: Any, high: Any, first: Any) -> Any:
+    """The lanes of `low` from `first` on, and then those of `high`. `first` must be written out."""
+    if not isinstance(first, types.IntegerLiteral):
+        return None
+    start = first.literal_value % low.count
+
+    def generate(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
+        mask = ir.VectorType(ir.IntType(32), low.count)([*range(start, start + low.count)])
+        return builder.shuffle_vector(values[0], values[1], mask)
+
+    return low(low, high, first), generate
+
+
+slid: Any = intrinsic(prefer_literal=True)(_slid)
+
+
 @_intrinsic
 def transpose(
     _typing: Any, source: Any, _start: Any, _step: Any, target: Any, _first: Any, _gap: Any

@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from mrstat.compute.arrays import Boolean, Integer, Real
+from mrstat.compute.lanes import Frame
 from mrstat.compute.team import ALONE, Team
 
 
@@ -56,6 +57,16 @@ class Voxels:
     def numbers(self) -> Integer:
         """(phase, read) each voxel's place in the arrays, or -1 where there is none."""
         return np.asarray(self.image(np.arange(len(self)) + 1) - 1)
+
+    def frame(self, dtype: DTypeLike = np.float32) -> Frame:
+        """For kernels that work in that precision, real or complex."""
+        if (real := np.zeros(0, dtype).real.dtype) not in self._frames:
+            self._frames[real] = Frame.covering(self.numbers, real)
+        return self._frames[real]
+
+    @cached_property
+    def _frames(self) -> dict[np.dtype, Frame]:
+        return {}
 
     @cached_property
     def neighbours(self) -> Integer:
@@ -116,13 +127,18 @@ class Voxels:
         mask[places[:, 0], places[:, 1]] = True
         return Voxels(mask)
 
+    @property
+    def edges(self) -> tuple[slice, slice]:
+        """The voxels of the first column, and of the last."""
+        starts = self.column_starts
+        return slice(starts[self.column[0] + 1]), slice(starts[self.column[-1]], None)
+
     def with_halo(self, values: NDArray[Any]) -> NDArray[Any]:
         """(voxel, ...) for `halo`."""
         if self.team.size == 1:
             return values
-        starts = self.column_starts
-        edges = values[: starts[self.column[0] + 1]], values[starts[self.column[-1]] :]
-        before, after = self.team.exchange(*edges)
+        first, last = self.edges
+        before, after = self.team.exchange(values[first], values[last])
         return np.concatenate([before, values, after])
 
     def among(self, others: "Voxels") -> slice:

@@ -17,7 +17,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Real
-from mrstat.compute.lanes import Block
+from mrstat.compute.lanes import Frame
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
 from mrstat.physics.tissue import RELAXATION, Parameter, Tissue
@@ -30,17 +30,21 @@ class Atoms(Protocol):
     def adjoint(self, samples: Complex) -> Complex:
         """Weights (voxel, row) from samples (readout, coil, sample)."""
 
-    def normal(self, weights: Complex) -> Complex:
-        """`adjoint(forward(weights))`, or a cheaper Hermitian approximation of it."""
+    @property
+    def frame(self) -> Frame:
+        """Of the model's voxels, in its precision."""
+
+    def normal(self, weights: Real) -> Real:
+        """`adjoint` after `forward`, or a cheaper Hermitian approximation of it, in the `frame`."""
 
     def overlaps(self) -> Real:
         """(voxel, row) the real inner product of the echo train with each row."""
 
-    def band(self, width: int) -> Callable[[int], Real]:
+    def band(self, width: int) -> Callable[[slice], Real]:
         """Approximate inner products of each voxel's rows with those further down its column.
 
-        For the number of a block of `voxels`, the function gives (y, width + 1, row, row, 2, lane).
-        The upper voxel is the conjugated one. A model may give fewer distances.
+        For a block of the `frame`, the function gives (y, width + 1, row, row, 2, lane).
+        The upper voxel is the conjugated one. A model with a `spectrum` gives distance 0 alone.
         """
 
     def spectrum(self) -> Real | None:
@@ -75,10 +79,9 @@ class Model(Protocol):
         """Two `partners` for each voxel add a last row: see `with_mixture`."""
 
 
-def packed_band(voxels: Voxels, band: Complex) -> Callable[[int], Real]:
-    """As `Atoms.band`, from the entries of all voxels (voxel, distance, row, row)."""
-    blocks = Block.covering(voxels.numbers)
-    return lambda at: blocks[at].packed(band)
+def normal_product(atoms: Atoms, weights: Complex) -> Complex:
+    """`Atoms.normal` for `weights` (voxel, row)."""
+    return atoms.frame.unpacked_complex(atoms.normal(atoms.frame.packed(weights + 0j)))
 
 
 def with_mixture(rows: Complex, partners: Complex, free: tuple[Parameter, ...]) -> Complex:

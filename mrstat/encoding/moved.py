@@ -91,7 +91,7 @@ class MovedAtoms:
     def __init__(self, still: Atoms, turned: Atoms, phases: Complex) -> None:
         self._turned, self._phases = turned, phases
         self.normal, self.overlaps = still.normal, still.overlaps
-        self.band, self.spectrum = still.band, still.spectrum
+        self.band, self.spectrum, self.frame = still.band, still.spectrum, still.frame
 
     def forward(self, weights: Complex) -> Complex:
         return np.asarray(self._turned.forward(weights) * self._phases)

@@ -53,7 +53,7 @@ class TabulatedAtoms(ABC):
         free: tuple[Parameter, ...],
         partners: list[Tissue] | None,
     ) -> None:
-        self._base, self._free = model, free
+        self._base, self._free, self.frame = model, free, model.voxels.frame(model.dtype)
         slopes = tissue.decay_rate_slopes(free).T.astype(np.complex64)
         self._slopes = np.pad(slopes, ((0, 0), (0, int(bool(partners)))))
         self._overlaps = np.empty((len(tissue), 1 + self._slopes.shape[1]))

@@ -24,7 +24,7 @@ from mrstat.data.voxels import Voxels
 from mrstat.fit.departures.misfit import Misfit
 from mrstat.physics.tissue import LIMITS, PARAMETERS, Tissue
 from mrstat.solver.gauss_newton import TIGHT
-from mrstat.solver.preconditioner import Preconditioner
+from mrstat.solver.linear.preconditioner import Preconditioner
 from mrstat.solver.problem import Iterate, Penalties, Problem, typical_magnitude
 from mrstat.solver.smooth import SmoothField
 from mrstat.solver.unknowns import Shared

@@ -59,8 +59,8 @@ def _features(point: Iterate, tissue: Boolean) -> Real:
     """(voxel, feature) for the whole team."""
     columns = [np.log(np.abs(point.amplitude) + 1e-9), *point.tissue.coordinates[:2]]
     columns = [point.team.joined(column) for column in columns]
-    if prior := point.problem.penalties.prior:
-        ties = point.team.joined(prior.smoothing(point.problem.unknowns.split(point.x)[0]).totals)
+    if point.smoothing:
+        ties = point.team.joined(point.smoothing.totals)
         columns += list(np.log(ties + 0.05 * np.median(ties[tissue])).T)
     linear = np.array(columns).T
     low, high = np.percentile(linear[tissue], (0.5, 99.5), axis=0)

@@ -15,7 +15,7 @@ from typing import Generic, Protocol, Self, TypeVar
 import numpy as np
 
 from mrstat.compute.arrays import Real
-from mrstat.solver.steihaug import Dot, Operator, Step, plain_dot, steihaug
+from mrstat.solver.linear.steihaug import Dot, Operator, Step, plain_dot, steihaug
 
 # Falls in the residual that end conjugate gradients: for a step that the next will correct anyway,
 # and for one that has no preconditioner or is not checked against the cost.
@@ -29,15 +29,19 @@ _MISJUDGED = 0.5  # of the predicted fall; a closer model is tried before the ra
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
+    """Its gradient and operators may lay vectors out in a way of their own. Steps are like x."""
+
     gradient: Real
     hessian: Operator
     precondition: Operator
     bounds: tuple[Real, Real]
     dot: Dot = plain_dot
+    into: Operator = np.asarray
+    out_of: Operator = np.asarray
 
     def step(self, iterations: int, tolerance: float, radius: float = np.inf) -> Step:
         """Towards the minimum, whatever the bounds."""
-        return steihaug(
+        step = steihaug(
             self.gradient,
             self.hessian,
             self.precondition,
@@ -46,6 +50,7 @@ class Quadratic:
             tolerance=tolerance,
             dot=self.dot,
         )
+        return replace(step, vector=self.out_of(step.vector))
 
 
 class Point(Protocol):
@@ -146,10 +151,10 @@ def _next_radius(radius: float, step: Step, ratio: float) -> float:
 
 def _holding_bounds(model: Quadratic, x: Real) -> Quadratic:
     """The model with those unknowns held that the gradient presses against their bound."""
-    held = np.where(model.gradient > 0, x <= model.bounds[0], x >= model.bounds[1])
+    held = np.where(model.out_of(model.gradient) > 0, x <= model.bounds[0], x >= model.bounds[1])
     if not held.any():
         return model
-    free = ~held
+    free = model.into(1.0 - held)
     return replace(model, precondition=lambda v: free * model.precondition(free * v))
 
 
@@ -162,11 +167,12 @@ def _feasible(x: Real, step: Step, model: Quadratic) -> tuple[Real, float]:
     """The end of the step within the bounds, and the fall in cost that the model predicts."""
     end = x + step.vector
     stopped = np.clip(end, *model.bounds)
-    if not model.dot(stopped - end, stopped - end):
+    beyond = model.into(stopped - end)
+    if not model.dot(beyond, beyond):
         return end, step.gain
 
     def with_gain(candidate: Real) -> tuple[Real, float]:
-        change = candidate - x
+        change = model.into(candidate - x)
         return candidate, -model.dot(change, model.gradient + model.hessian(change) / 2)
 
     reflected = with_gain(reflect(end, model.bounds))

@@ -13,7 +13,6 @@ have texture well above the noise, w falls in proportion, and the prior does not
 Its quadratic model is that of reweighted least squares, which lies above R everywhere.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,8 +20,10 @@ import numpy as np
 
 from mrstat.compute.arrays import Integer, Real
 from mrstat.compute.compiling import kernel
+from mrstat.compute.lanes import Frame
 from mrstat.data.voxels import Voxels
 from mrstat.physics.tissue import Parameter
+from mrstat.solver.linear.smoothing import Smoothing
 
 # These were set on phantoms of flat regions.
 _WEIGHT, _ROUNDING = 0.16, 0.5  # in units of the noise
@@ -77,62 +78,23 @@ class Prior:
         sizes = voxels.team.joined(self._sizes(fields)[own][linked & tissue[:, None]])
         return float(_FLAT * self.rounding / np.percentile(sizes, 25)) if sizes.size else 1.0
 
-    def smoothing(self, fields: Real) -> "Smoothing":
+    def smoothing(self, fields: Real, frame: Frame, bound: bool = True) -> Smoothing:
+        """The Hessian of a `bound` on R, or its own: that has no curvature along a difference."""
         sizes, neighbours = self._sizes(fields), self.voxels.halo.neighbours
         ties = self.weight / (sizes * (1 + (sizes - self.rounding) / _KNEE))
-        return Smoothing(
-            self.voxels, self.scales, ties * (neighbours != np.arange(len(ties))[:, None])
-        )
-
-    def overestimate(self, fields: Real) -> Callable[[Real], Real]:
-        """What `smoothing` has beyond the true Hessian, as an operator on fields.
-
-        Total variation has no curvature along a difference itself, only across it.
-        """
-        voxels, extended = self.voxels, self.voxels.with_halo(fields)
-        along = (extended[voxels.halo.neighbours] - extended[:, None]) * self.scales
-        weights = self.smoothing(fields).ties / self._sizes(fields) ** 2
-
-        def apply(change: Real) -> Real:
-            out = np.zeros_like(extended)
-            _add_projections(voxels.with_halo(change), voxels.halo.neighbours, along, weights, out)
-            return out[voxels.among(voxels.halo)]
-
-        return apply
+        ties *= neighbours != np.arange(len(ties))[:, None]
+        beyond = np.zeros((*ties.shape, 0))
+        if not bound:
+            extended = self.voxels.with_halo(fields) * self.scales
+            beyond = extended.take(neighbours, axis=0) - extended[:, None]
+            beyond *= (np.sqrt(ties) / sizes)[..., None]
+        return Smoothing(self.voxels, frame, self.scales, ties, beyond)
 
     def _sizes(self, fields: Real) -> Real:
         neighbours = self.voxels.halo.neighbours
         squares = np.empty(neighbours.shape)
         _squared_differences(self.voxels.with_halo(fields), neighbours, self.scales, squares)
         return np.asarray(np.sqrt(squares + self.rounding**2))
-
-
-@dataclass(frozen=True, eq=False)
-class Smoothing:
-    """The prior's Hessian, a weighted Laplacian. Applied to the fields it gives the gradient."""
-
-    voxels: Voxels
-    scales: Real
-    ties: Real
-    """How strongly each link ties its two voxels."""
-
-    def product(self, fields: Real) -> Real:
-        voxels, extended = self.voxels, self.voxels.with_halo(fields)
-        out = np.zeros_like(extended)
-        _add_laplacian(extended, voxels.halo.neighbours, tuple(self.scales), self.ties, out)
-        return out[voxels.among(voxels.halo)]
-
-    @property
-    def totals(self) -> Real:
-        """(voxel, 2) the sum of each voxel's ties along phase, and along read."""
-        pairs = zip(self.voxels.halo.neighbours.T, self.ties.T, strict=True)
-        totals = np.stack([own + np.bincount(other, own, own.size) for other, own in pairs], axis=1)
-        return totals[self.voxels.among(self.voxels.halo)]
-
-    def band(self) -> tuple[Real, Real]:
-        """The diagonal, and the entries that link a voxel to the one below, each as fields."""
-        below = -np.outer(self.ties[self.voxels.among(self.voxels.halo), 0], self.scales)
-        return np.outer(self.totals.sum(axis=1), self.scales), below
 
 
 @kernel
@@ -143,32 +105,3 @@ def _squared_differences(fields: Real, neighbours: Integer, scales: Real, out: R
             for p in range(scales.size):
                 total += scales[p] * (fields[other, p] - fields[v, p]) ** 2
             out[v, link] = total
-
-
-@kernel
-def _add_laplacian(
-    fields: Real, neighbours: Integer, scales: tuple[float, ...], ties: Real, out: Real
-) -> None:
-    """`scales` is a tuple, so that the loop over it is unrolled."""
-    for v in range(len(out)):
-        below, beside = np.uint64(neighbours[v, 0]), np.uint64(neighbours[v, 1])
-        for p in range(len(scales)):
-            down = ties[v, 0] * scales[p] * (fields[below, p] - fields[v, p])
-            across = ties[v, 1] * scales[p] * (fields[beside, p] - fields[v, p])
-            out[v, p] -= down + across
-            out[below, p] += down
-            out[beside, p] += across
-
-
-@kernel
-def _add_projections(
-    change: Real, neighbours: Integer, along: Real, weights: Real, out: Real
-) -> None:
-    for v in range(len(out)):
-        for link, other in enumerate(neighbours[v]):
-            size = 0.0
-            for p in range(out.shape[1]):
-                size += along[v, link, p] * (change[other, p] - change[v, p])
-            for p in range(out.shape[1]):
-                out[v, p] -= weights[v, link] * size * along[v, link, p]
-                out[other, p] += weights[v, link] * size * along[v, link, p]

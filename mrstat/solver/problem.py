@@ -2,8 +2,8 @@
 
     f(x) = |s(x) - d|^2 / 2 + R(x),     g = Re(J^H (s - d)) + R',     H = Re(J^H J) + R'' + mu D
 
-J is the product of three maps: `Unknowns.fields`, `Chain.forward` and the model's atoms. R is the
-prior on the maps, plus any pull of the unknowns towards 0.
+J is the product of `Chain.forward` and the model's atoms. R is the prior on the maps, plus any pull
+of the unknowns towards 0.
 
 Where there is almost no signal, T1 and T2 hardly affect the cost, and a well-solved step would
 throw them anywhere. The term mu D prevents that (Levenberg and Marquardt). It is proportional to
@@ -22,11 +22,13 @@ import numpy as np
 from mrstat.compute.arrays import Boolean, Complex, Real
 from mrstat.compute.team import ALONE, Team
 from mrstat.encoding.model import Model
-from mrstat.solver.chain_rule import PLAIN_GAIN, Chain
 from mrstat.solver.gauss_newton import Quadratic
-from mrstat.solver.preconditioner import Preconditioner
-from mrstat.solver.prior import Prior, Smoothing
-from mrstat.solver.steihaug import Operator
+from mrstat.solver.linear.chain_rule import PLAIN_GAIN, Chain
+from mrstat.solver.linear.preconditioner import Preconditioner
+from mrstat.solver.linear.smoothing import Smoothing
+from mrstat.solver.linear.space import Space
+from mrstat.solver.linear.steihaug import Operator
+from mrstat.solver.prior import Prior
 from mrstat.solver.unknowns import Unknowns
 
 # Damping, as an inverse variance when the residual is taken for noise: one step may move a voxel's
@@ -78,9 +80,12 @@ class Iterate:
         partners = unknowns.shared.partners if unknowns.shared else None
         self.atoms = problem.model.at(self.tissue, unknowns.free, partners)
         overlaps = self.atoms.overlaps() if problem.preconditioned else None
-        self._chain = Chain.of(self.amplitude, unknowns.shear, overlaps, problem.model.dtype)
-        if unknowns.shared:
-            self._chain = replace(self._chain, trust=unknowns.shared.trust)
+        voxels, shared = problem.model.voxels, unknowns.shared
+        frame, field = voxels.frame(problem.model.dtype), shared.field if shared else None
+        self._space = Space(voxels, frame, unknowns.stride, field)
+        self._chain = Chain.of(self._space, self.amplitude, unknowns.shear, overlaps)
+        if shared:
+            self._chain = replace(self._chain, trust=shared.trust)
         self.density = self._chain.density
         if residual is None:
             residual = self.atoms.forward(self.density[:, None])
@@ -107,7 +112,7 @@ class Iterate:
         """The same point with other penalties."""
         point = copy.copy(self)
         point.problem = replace(self.problem, penalties=penalties)
-        vars(point).pop("_smoothing", None)
+        vars(point).pop("smoothing", None)
         return point
 
     @property
@@ -130,26 +135,27 @@ class Iterate:
         if penalties.prior:
             cost += penalties.prior.cost(self.problem.unknowns.split(self.x)[0])
         if penalties.pull is not None:
-            cost += self.dot(penalties.pull, self.x**2) / 2
+            local, shared = self.problem.unknowns.split(penalties.pull * self.x**2)
+            cost += (self.team.add(local.sum()) + shared.sum()) / 2
         return cost
 
-    def dot(self, left: Real, right: Real) -> float:
-        """Over the whole team. Every rank has its own voxels, but the same smooth field."""
-        count = self.amplitude.size * self.problem.unknowns.stride
-        shared = float(left[count:] @ right[count:])
-        return self.team.add(float(left[:count] @ right[:count])) + shared
-
     @cached_property
-    def _smoothing(self) -> Smoothing | None:
-        prior = self.problem.penalties.prior
-        return prior.smoothing(self.problem.unknowns.split(self.x)[0]) if prior else None
+    def smoothing(self) -> Smoothing | None:
+        return self._smoothing(bound=True)
+
+    def _smoothing(self, bound: bool) -> Smoothing | None:
+        prior, fields = self.problem.penalties.prior, self.problem.unknowns.split(self.x)[0]
+        return prior.smoothing(fields, self._space.frame, bound) if prior else None
 
     def gradient(self) -> Real:
-        gradient, split = self.pulled_back(self.residual), self.problem.unknowns.split
-        if self._smoothing:
-            split(gradient)[0][:] += self._smoothing.product(split(self.x)[0])
+        return self._space.out_of(self._gradient())
+
+    def _gradient(self) -> Real:
+        space, gradient = self._space, self.pulled_back(self.residual)
+        if self.smoothing:
+            self.smoothing.add_product(space.split(space.into(self.x))[0], space.split(gradient)[0])
         pull = self.problem.penalties.pull
-        return gradient if pull is None else gradient + pull * self.x
+        return gradient if pull is None else gradient + space.into(pull * self.x)
 
     @cached_property
     def central_powers(self) -> tuple[float, float, int]:
@@ -167,45 +173,38 @@ class Iterate:
         return residual, samples, count
 
     def pulled_back(self, samples: Complex) -> Real:
-        """Re(J^H samples)."""
-        return self.problem.unknowns.fields_adjoint(
-            self._chain.adjoint(self.atoms.adjoint(samples))
-        )
+        """Re(J^H samples), laid out as a `Quadratic`'s gradient."""
+        vector = self._space.zeros()
+        self._chain.add_adjoint(self._space.frame.packed(self.atoms.adjoint(samples)), vector)
+        return vector
 
-    def quadratic(self, damped: bool = True) -> Quadratic:
-        problem, atoms, chain = self.problem, self.atoms, self._chain
-        unknowns, smoothing = problem.unknowns, self._smoothing
+    def quadratic(self) -> Quadratic:
+        return self._quadratic(self._gradient(), True, self.smoothing)
+
+    def curvature(self) -> Quadratic:
+        """With no gradient or damping, and the prior's true curvature in place of its bound."""
+        return self._quadratic(self._space.zeros(), False, self._smoothing(bound=False))
+
+    def _quadratic(self, gradient: Real, damped: bool, smoothing: Smoothing | None) -> Quadratic:
+        problem, atoms, chain, space = self.problem, self.atoms, self._chain, self._space
         diagonal = self._damping(damped) if problem.preconditioned else np.zeros(self.x.size)
         if problem.penalties.pull is not None:
             diagonal += problem.penalties.pull
+        diagonal = space.into(diagonal)
 
         def hessian(vector: Real) -> Real:
-            weights = atoms.normal(chain.forward(unknowns.fields(vector)))
-            product = unknowns.fields_adjoint(chain.adjoint(weights))
+            weights = atoms.normal(chain.forward(vector))
+            product = np.multiply(diagonal, vector, out=space.empty())
+            chain.add_adjoint(weights, product)
             if smoothing:
-                unknowns.split(product)[0][:] += smoothing.product(unknowns.split(vector)[0])
-            return product + diagonal * vector
+                smoothing.add_product(space.split(vector)[0], space.split(product)[0])
+            return product
 
         inverse: Operator = np.copy
         if problem.preconditioned:
-            inverse = Preconditioner(
-                atoms, chain, problem.model.voxels, unknowns, diagonal, smoothing
-            )
-        return Quadratic(self.gradient(), hessian, inverse, unknowns.bounds, self.dot)
-
-    def curvature(self) -> Quadratic:
-        """`quadratic` with the prior's true curvature, in place of a bound on it."""
-        model, unknowns = self.quadratic(damped=False), self.problem.unknowns
-        if not (prior := self.problem.penalties.prior):
-            return model
-        excess = prior.overestimate(unknowns.split(self.x)[0])
-
-        def hessian(vector: Real) -> Real:
-            product = model.hessian(vector)
-            unknowns.split(product)[0][:] -= excess(unknowns.split(vector)[0])
-            return product
-
-        return replace(model, hessian=hessian)
+            inverse = Preconditioner(atoms, chain, diagonal, smoothing)
+        layout = space.dot, space.into, space.out_of
+        return Quadratic(gradient, hessian, inverse, problem.unknowns.bounds, *layout)
 
     def _damping(self, damped: bool) -> Real:
         damping = np.full(self.x.size, self.misfit**2)

@@ -84,25 +84,17 @@ class Unknowns:
 
     def unpack(self, x: Real) -> tuple[Complex, Tissue]:
         """The amplitude (voxel,) and the tissue."""
-        fields = self.fields(x)
+        fields = self._fields(x)
         coordinates = self.start.coordinates.copy()
         for name, values in zip(self.free, self.shear @ fields[:, 2:].T, strict=False):
             coordinates[PARAMETERS.index(name)] = np.clip(values, *self._limits(name))
         return fields[:, 0] + 1j * fields[:, 1], Tissue(coordinates)
 
-    def fields(self, x: Real) -> Real:
+    def _fields(self, x: Real) -> Real:
         local, coefficients = self.split(x)
         if not self.shared:
             return local
         return np.column_stack([local, self.shared.field.values(coefficients)])
-
-    def fields_adjoint(self, fields: Real) -> Real:
-        x = np.empty(self.size)
-        local, coefficients = self.split(x)
-        local[:] = fields[:, : self.stride]
-        if self.shared:
-            coefficients[:] = self.shared.field.adjoint(fields[:, -1])
-        return x
 
     @cached_property
     def bounds(self) -> tuple[Real, Real]:

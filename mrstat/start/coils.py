@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from mrstat.compute.arrays import Complex, Real
 from mrstat.data.voxels import Voxels
-from mrstat.encoding.model import Atoms
+from mrstat.encoding.model import Atoms, normal_product
 from mrstat.solver.smooth import SmoothField
 
 _ORDER, _MARGIN = 14, 0.15  # more cosines than for B1, since a small coil's field falls steeply
@@ -66,7 +66,7 @@ def refined(
             if not (size := voxels.team.add(np.vdot(gradient, smoothed).real)) > 0:
                 break
             direction = size / previous * direction - smoothed
-            product = density.conj() * atoms.normal((density * direction)[:, None])[:, 0]
+            product = density.conj() * normal_product(atoms, (density * direction)[:, None])[:, 0]
             distance = size / voxels.team.add(np.vdot(direction, product).real)
             field += distance * direction
             gradient, previous = gradient + distance * product, size

@@ -7,7 +7,7 @@ import sys
 SIGNATURES = """
 import json, sys
 from mrstat.encoding.cartesian import readouts
-from mrstat.solver import band_kernels, chain_rule, prior
+from mrstat.solver.linear import band_kernels, chain_rule, prior
 {work}
 kernels = {{name: each for module in (readouts, band_kernels, chain_rule, prior)
     for name, each in vars(module).items()

@@ -17,6 +17,7 @@ from mrstat.encoding.decay import decay_series
 from mrstat.encoding.exact.model import ExactModel
 from mrstat.encoding.gridded.model import GriddedModel
 from mrstat.encoding.gridded.nufft import SubspaceNufft
+from mrstat.encoding.model import normal_product
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.physics.signal_table import TOLERANCE, SignalTable
@@ -63,6 +64,11 @@ scenes = st.builds(
 )
 
 
+def band_of(atoms):
+    frame = atoms.frame
+    return frame.unpacked(np.concatenate(list(map(atoms.band(3), frame.blocks))))
+
+
 def spiral(trajectory):
     turn = np.linspace(0, 1, 9) * 5 * np.exp(1j * (np.arange(9) + 2.4 * np.arange(90)[:, None]))
     return replace(trajectory, kx=turn.real, ky=turn.imag, time=np.linspace(0, 3e-3, 9)[None])
@@ -105,7 +111,7 @@ def test_fast_model_agrees_with_the_exact_one(table, case):
     weights = random_complex(rng, len(voxels), 4)
     assert relative(fast.forward(weights[:, :1]), exact.forward(weights[:, :1])) < 5e-4
     assert relative(fast.forward(weights), exact.forward(weights)) < 2e-3
-    assert relative(fast.band(3)(0), exact.band(3)(0)) < 2e-3
+    assert relative(band_of(fast), band_of(exact)) < 2e-3
     assert relative(fast.overlaps(), exact.overlaps()) < 1e-3
 
 
@@ -133,7 +139,7 @@ def test_normal_product_is_exact_without_readout_decay(table):
     trajectory = replace(trajectory, time=0 * trajectory.time)
     atoms = CartesianModel(table, trajectory, voxels, coils).at(tissue, FREE)
     weights = random_complex(rng, len(voxels), 4)
-    assert relative(atoms.normal(weights), atoms.adjoint(atoms.forward(weights))) < 1e-5
+    assert relative(normal_product(atoms, weights), atoms.adjoint(atoms.forward(weights))) < 1e-5
 
 
 def test_a_rough_model_has_a_closer_one_with_the_whole_normal_product(table):
@@ -145,7 +151,9 @@ def test_a_rough_model_has_a_closer_one_with_the_whole_normal_product(table):
     weights = random_complex(rng, len(voxels), 3)
     expected = rough.adjoint(rough.forward(weights))
     assert (
-        relative(close.normal(weights), expected) < 1e-5 < relative(rough.normal(weights), expected)
+        relative(normal_product(close, weights), expected)
+        < 1e-5
+        < relative(normal_product(rough, weights), expected)
     )
     assert model.closer().closer() is None
 
@@ -156,7 +164,7 @@ def test_memory_budget_changes_memory_but_not_the_result():
     for memory in (1e9, 0):
         atoms = ExactModel(SEQUENCE, trajectory, voxels, coils, memory).at(tissue, FREE)
         tracemalloc.start()
-        results.append(atoms.normal(weights))
+        results.append(normal_product(atoms, weights))
         kept.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()
     assert np.array_equal(*results)
@@ -189,7 +197,7 @@ def test_gridded_model_agrees_with_the_exact_one(table, case):
     weights = random_complex(rng, len(voxels), 4)
     assert relative(model.at(tissue, FREE).forward(weights), exact.forward(weights)) < 1e-2
     atoms = model.without_decay().at(tissue, FREE)
-    assert relative(atoms.normal(weights), atoms.adjoint(atoms.forward(weights))) < 1e-2
+    assert relative(normal_product(atoms, weights), atoms.adjoint(atoms.forward(weights))) < 1e-2
 
 
 @given(st.integers(1, 20), st.integers(1, 30), st.integers(1, 30), st.booleans())

@@ -14,11 +14,11 @@ from mrstat.encoding.exact.model import ExactModel
 from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.physics.tissue import LIMITS, Tissue
 from mrstat.solver.gauss_newton import Quadratic, Stop, minimise, reflect
-from mrstat.solver.preconditioner import BAND_WIDTH
+from mrstat.solver.linear.preconditioner import BAND_WIDTH
+from mrstat.solver.linear.steihaug import steihaug
 from mrstat.solver.prior import Prior
 from mrstat.solver.problem import Iterate, Penalties, Problem
 from mrstat.solver.smooth import SmoothField
-from mrstat.solver.steihaug import steihaug
 from mrstat.solver.unknowns import Shared, Unknowns
 from mrstat.start.identifiability import Determination, Sampling
 from mrstat.start.mask import object_mask
@@ -112,6 +112,15 @@ def test_reflection():
     assert reflect(np.array([-0.25, 0.5, 1.25, 9]), bounds).tolist() == [0.25, 0.5, 0.75, 0]
 
 
+def operators(point):
+    """Its Hessian and preconditioner, on vectors like x."""
+    model = point.quadratic()
+    return [
+        lambda vector, apply=apply: model.out_of(apply(model.into(vector)))
+        for apply in (model.hessian, model.precondition)
+    ]
+
+
 def small_problem(b1_field, preconditioned, rows=6):
     """A problem and a point where its residual is zero."""
     rng = np.random.default_rng(0)
@@ -140,11 +149,11 @@ def test_gradient_and_hessian_match_finite_differences(b1_field, preconditioned)
     if b1_field == "smooth":  # mixtures exist in the linear model only
         problem.unknowns.split(direction)[0][:, -1] = 0
     above, below = (Iterate(problem, away + step * direction).cost for step in (1e-5, -1e-5))
-    slope = Iterate(problem, away).quadratic().gradient @ direction
+    slope = Iterate(problem, away).gradient() @ direction
     assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5)
 
-    above, below = (Iterate(problem, x + s * direction).quadratic().gradient for s in (1e-5, -1e-5))
-    product = Iterate(problem, x).quadratic().hessian(direction)
+    above, below = (Iterate(problem, x + s * direction).gradient() for s in (1e-5, -1e-5))
+    product = operators(Iterate(problem, x))[0](direction)
     assert relative(product, (above - below) / 2e-5) < 1e-5
 
 
@@ -158,40 +167,56 @@ def test_gradient_of_the_penalties_matches_finite_differences():
     direction = rng.standard_normal(x.size)
     problem.unknowns.split(direction)[0][:, -1] = 0
     above, below = (penalised(problem, x + step * direction).cost for step in (1e-6, -1e-6))
-    slope = penalised(problem, x).quadratic().gradient @ direction
+    slope = penalised(problem, x).gradient() @ direction
     assert slope == pytest.approx((above - below) / 2e-6, rel=1e-5)
+
+
+@given(st.integers(0, 1000), st.integers(1, 5), st.integers(1, 40), st.booleans())
+def test_smoothing_is_the_sum_over_links_across_blocks_and_gaps(seed, rows, columns, bound):
+    rng = np.random.default_rng(seed)
+    mask = rng.random((rows, columns)) < 0.7
+    mask[0, 0] = True
+    voxels = Voxels(mask)
+    frame, (fields, change) = voxels.frame(), rng.standard_normal((2, len(voxels), 4))
+    smoothing = Prior.for_noise(voxels, ("t1", "t2"), 1, 1, 0.3).smoothing(fields, frame, bound)
+    differences = change[voxels.neighbours] - change[:, None]
+    pulls = smoothing.ties[..., None] * smoothing.scales * differences
+    if not bound:
+        pulls -= smoothing.beyond * np.vecdot(smoothing.beyond, differences)[..., None]
+    expected = -pulls.sum(axis=1)
+    np.add.at(expected, voxels.neighbours, pulls)
+    found = frame.packed(0 * change)
+    smoothing.add_product(frame.packed(change), found)
+    assert frame.unpacked(found) == pytest.approx(expected, abs=1e-6)
+    assert not found.transpose(0, 2, 1)[frame.slots < 0].any()
 
 
 def test_preconditioner_is_the_inverse_hessian_when_its_band_leaves_nothing_out():
     problem, x, rng = small_problem("smooth", True, rows=1)
     trajectory = problem.model.trajectory
     model = replace(problem.model, trajectory=replace(trajectory, time=0 * trajectory.time))
-    quadratic = (
-        Iterate(replace(problem, model=model), x * 1.1)
-        .under(Penalties(pull=np.ones(x.size)))
-        .quadratic()
-    )
-    vector = rng.standard_normal(x.size)
-    assert relative(quadratic.precondition(quadratic.hessian(vector)), vector) < 1e-2
+    point = Iterate(replace(problem, model=model), x * 1.1).under(Penalties(pull=np.ones(x.size)))
+    (hessian, precondition), vector = operators(point), rng.standard_normal(x.size)
+    assert relative(precondition(hessian(vector)), vector) < 1e-2
 
 
 def test_preconditioner_is_the_inverse_of_the_tapered_band():
     problem, x, rng = small_problem("voxel", True)
     problem = replace(problem, model=problem.model.without_decay())
     point = Iterate(problem, x * 1.1).under(Penalties(pull=np.ones(x.size)))
-    quadratic, voxels = point.quadratic(), problem.model.voxels
+    (hessian, precondition), voxels = operators(point), problem.model.voxels
     row, column = np.repeat(voxels.row, 5), np.repeat(voxels.column, 5)
     taper = np.maximum(0, 1 - np.abs(row - row[:, None]) / (BAND_WIDTH + 1)) * (
         column == column[:, None]
     )
-    tapered = taper * np.array([quadratic.hessian(unit) for unit in np.eye(x.size)])
+    tapered = taper * np.array([hessian(unit) for unit in np.eye(x.size)])
     vector = rng.standard_normal(x.size)
-    assert relative(quadratic.precondition(tapered @ vector), vector) < 1e-3
+    assert relative(precondition(tapered @ vector), vector) < 1e-3
 
 
 def test_preconditioner_is_symmetric_and_positive():
     problem, x, _ = small_problem("smooth", True)
-    precondition = penalised(problem, x * 1.1).quadratic().precondition
+    precondition = operators(penalised(problem, x * 1.1))[1]
     matrix = np.array([precondition(unit) for unit in np.eye(x.size)])
     assert relative(matrix, matrix.T) < 1e-4
     assert np.linalg.eigvalsh(matrix).min() > 0

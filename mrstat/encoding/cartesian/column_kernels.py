@@ -1,129 +1,158 @@
-"""The kernels of `ColumnEncoding`, for one block of columns."""
+"""The kernels of `ColumnEncoding`.
+
+A block's basis images are made, transformed and sampled a few at a time. That keeps them in the
+second cache whatever the rank, while the coefficients stream past once.
+"""
 
 import numpy as np
 
 from mrstat.compute.arrays import Integer, Real
 from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import FftPlan, fft, pair_at, plus, put_pair
-from mrstat.compute.lanes import LANES, clear, gather, scatter
+from mrstat.compute.lanes import LANES
+from mrstat.compute.queue import claim
 from mrstat.compute.simd import filled, load, store, transpose
 
-GROUP = 4  # readouts of one line that are held in registers together
+GROUP = 4  # basis functions, or readouts of one line, that are held in registers together
+AT_ONCE = 3 * GROUP  # basis images
 
-Block = tuple[Real, Real, Integer, Integer]
-"""C (y, rank, row, lane), S (y, coil, 2, lane), the slots, and where each y is in an FFT's line."""
+Columns = tuple[Real, Real, Integer, Integer]
+"""C as in `Packed`, S (row, coil, 2, lane), the frame's starts, and each row's place in an FFT."""
 Sampling = tuple[Real, Integer, Integer]
 """For groups in order of their lines: U (group, 1 or 2, rank, readout) by its real and imaginary
 part, the line's position in the spectrum (group,), and the readouts' numbers (group, readout)."""
-Workspace = tuple[Real, Real, Real, Real]
-"""(y, 2 row, lane) and (row, 2, lane), then the FFT's spare (line, 2, lane) and the spectra
-(rank, line + 1, 2, lane), which say how many basis functions are used."""
+Workspace = tuple[Real, Real, Real]
+"""A coil's weights (line, row, 2, lane), the FFT's spare (line, 2, lane), and the spectra
+(AT_ONCE, line + 1, 2, lane)."""
 
 
 @kernel
-def forward_block(
-    block: Block, sampling: Sampling, plan: FftPlan, workspace: Workspace, weights: Real, out: Real
+def encode(
+    queue: Integer,
+    columns: Columns,
+    sampling: Sampling,
+    plan: FftPlan,
+    workspace: Workspace,
+    rank: int,
+    scale: float,
+    given: Real,
+    hybrid: Real,
+    out: Real,
 ) -> None:
-    """`out` (coil, readout, 2, lane) from `weights` (voxel, 2 row)."""
-    coefficients, coils, slots, places = block
-    given, seen, spare, spectra = workspace
-    gather(weights, slots, given)
-    for coil in range(coils.shape[1]):
-        for y in range(len(slots)):
-            s_re, s_im = load(coils, (y, coil, 0)), load(coils, (y, coil, 1))
-            for row in range(len(seen)):
-                re, im = load(given, (y, 2 * row)), load(given, (y, 2 * row + 1))
-                put_pair(seen, row, (re * s_re - im * s_im, re * s_im + im * s_re), False)
-            _expand(coefficients, y, seen, places[y], spectra)
-        for k in range(len(spectra)):
-            for y in range(len(slots), places.size):
-                store(spectra, (k, places[y], 0), 0.0)
-                store(spectra, (k, places[y], 1), 0.0)
-            fft(spectra[k], spare, plan, False)
-        _sample(spectra, sampling, out[coil])
+    """From the weights `given` to `hybrid`, and from that to the weights `out`, times `scale`.
 
-
-@kernel
-def adjoint_block(
-    block: Block, sampling: Sampling, plan: FftPlan, workspace: Workspace, hybrid: Real, out: Real
-) -> None:
-    """`out` (voxel, 2 row) from `hybrid` (coil, readout, 2, lane)."""
-    coefficients, coils, slots, places = block
-    total, seen, spare, spectra = workspace
-    clear(total[: len(slots)])
-    for coil in range(coils.shape[1]):
-        _unsample(hybrid[coil], sampling, spectra)
-        for k in range(len(spectra) - 1, -1, -1):
-            fft(spectra[k], spare, plan, True)
-        for y in range(len(slots)):
-            _contract(coefficients, y, spectra, places[y], seen)
-            s_re, s_im = load(coils, (y, coil, 0)), load(coils, (y, coil, 1))
-            for row in range(len(seen)):
-                re, im = pair_at(seen, row, False)
-                store(total, (y, 2 * row), load(total, (y, 2 * row)) + re * s_re + im * s_im)
-                store(
-                    total, (y, 2 * row + 1), load(total, (y, 2 * row + 1)) + im * s_re - re * s_im
-                )
-    scatter(total, slots, out)
+    Weights are (row, row of the atoms, 2, lane). Either may be empty, which leaves its half out.
+    With both, `hybrid` is scratch for one coil of one block.
+    """
+    (values, coils, starts, places), (seen, spare, spectra) = columns, workspace
+    while True:
+        block = claim(queue)
+        if block < 0:
+            return
+        first, stop = starts[block], starts[block + 1]
+        own, lines = seen[: stop - first], places[first:stop]
+        for coil in range(coils.shape[1]):
+            readouts = hybrid[0, 0] if len(given) and len(out) else hybrid[block, coil]
+            if len(given):
+                _weigh(given[first:stop], coils[first:stop], coil, 1, 1, False, own)
+            for k in range(0, rank if len(given) else 0, AT_ONCE):
+                images = spectra[: min(AT_ONCE, rank - k)]
+                for at in range(len(images)):
+                    if at % GROUP == 0:
+                        _expand(values[(k + at) // GROUP][first:stop], own, lines, spectra[at:])
+                    for y in range(len(lines), len(spare)):
+                        place = (lines[0] + y) % len(spare)
+                        store(images, (at, place, 0), 0.0)
+                        store(images, (at, place, 1), 0.0)
+                    fft(images[at], spare, plan, False)
+                _sample(images, k, sampling, readouts)
+            for k in range(0, rank if len(out) else 0, AT_ONCE):
+                images = spectra[: min(AT_ONCE, rank - k)]
+                _unsample(readouts, sampling, k, images)
+                for at in range(0, len(images), GROUP):
+                    for image in range(at, min(at + GROUP, len(images))):
+                        fft(images[image], spare, plan, True)
+                    part = values[(k + at) // GROUP][first:stop]
+                    _contract(part, images[at : at + GROUP], lines, k + at > 0, own)
+            if len(out):
+                _weigh(own, coils[first:stop], coil, scale, -scale, coil > 0, out[first:stop])
 
 
 @inlined
-def _expand(coefficients: Real, y: int, weights: Real, place: int, images: Real) -> None:
-    """Four images at a time, which share their loads. The last may be made more than once."""
-    last, zero = len(images) - 1, filled(images, 0)
-    for first in range(0, len(images), 4):
-        k = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+def _weigh(
+    weights: Real, coils: Real, coil: int, real: float, imaginary: float, add: bool, out: Real
+) -> None:
+    """Times a coil's sensitivity, whose `real` and `imaginary` part each take a factor."""
+    zero = filled(out, 0)
+    for y in range(len(out)):
+        s_re, s_im = load(coils, (y, coil, 0)) * real, load(coils, (y, coil, 1)) * imaginary
+        for row in range(out.shape[1]):
+            re, im = pair_at(weights[y], row, False)
+            old = pair_at(out[y], row, False) if add else (zero, zero)
+            new = old[0] + re * s_re - im * s_im, old[1] + re * s_im + im * s_re
+            put_pair(out[y], row, new, False)
+
+
+@inlined
+def _expand(coefficients: Real, weights: Real, places: Integer, images: Real) -> None:
+    """A group of images from its `coefficients` (y, GROUP, row, lane)."""
+    zero = filled(images, 0)
+    for y in range(len(weights)):
         a = b = c = d = zero, zero
-        for row in range(len(weights)):
-            weight = pair_at(weights, row, False)
-            a = plus(a, weight, load(coefficients, (y, k[0], row)))
-            b = plus(b, weight, load(coefficients, (y, k[1], row)))
-            c = plus(c, weight, load(coefficients, (y, k[2], row)))
-            d = plus(d, weight, load(coefficients, (y, k[3], row)))
-        put_pair(images[k[0]], place, a, False)
-        put_pair(images[k[1]], place, b, False)
-        put_pair(images[k[2]], place, c, False)
-        put_pair(images[k[3]], place, d, False)
+        for row in range(weights.shape[1]):
+            weight = load(weights, (y, row, 0)), load(weights, (y, row, 1))
+            a = plus(a, weight, load(coefficients, (y, 0, row)))
+            b = plus(b, weight, load(coefficients, (y, 1, row)))
+            c = plus(c, weight, load(coefficients, (y, 2, row)))
+            d = plus(d, weight, load(coefficients, (y, 3, row)))
+        for at, value in enumerate((a, b, c, d)):
+            store(images, (at, places[y], 0), value[0])
+            store(images, (at, places[y], 1), value[1])
 
 
 @inlined
-def _contract(coefficients: Real, y: int, images: Real, place: int, out: Real) -> None:
-    """The adjoint of `_expand`, for three rows at a time."""
-    last, zero = len(out) - 1, filled(images, 0)
-    for first in range(0, len(out), 3):
-        row = first, min(first + 1, last), min(first + 2, last)
-        a = b = c = zero, zero
-        for k in range(len(images)):
-            value = load(images, (k, place, 0)), load(images, (k, place, 1))
-            a = plus(a, value, load(coefficients, (y, k, row[0])))
-            b = plus(b, value, load(coefficients, (y, k, row[1])))
-            c = plus(c, value, load(coefficients, (y, k, row[2])))
-        put_pair(out, row[0], a, False)
-        put_pair(out, row[1], b, False)
-        put_pair(out, row[2], c, False)
+def _contract(coefficients: Real, images: Real, places: Integer, add: bool, out: Real) -> None:
+    """The adjoint of `_expand`, for up to a group of `images`."""
+    zero, count = filled(images, 0), len(images)
+    for y in range(len(out)):
+        a = pair_at(images[0], places[y], False)
+        b = pair_at(images[1], places[y], False) if count > 1 else (zero, zero)
+        c = pair_at(images[2], places[y], False) if count > 2 else (zero, zero)
+        d = pair_at(images[3], places[y], False) if count > 3 else (zero, zero)
+        for row in range(out.shape[1]):
+            total = (load(out, (y, row, 0)), load(out, (y, row, 1))) if add else (zero, zero)
+            for at, value in enumerate((a, b, c, d)):
+                total = plus(total, value, load(coefficients, (y, at, row)))
+            store(out, (y, row, 0), total[0])
+            store(out, (y, row, 1), total[1])
 
 
 @inlined
-def _sample(spectra: Real, sampling: Sampling, out: Real) -> None:
+def _sample(spectra: Real, first: int, sampling: Sampling, out: Real) -> None:
+    """Adds the basis functions from `first` on to what the earlier ones gave."""
     basis, lines, numbers = sampling
     zero = filled(out, 0)
     for group in range(lines.size):
-        line = lines[group]
+        line, own = lines[group], numbers[group]
         a = b = c = d = zero, zero
+        if first:
+            a, b = pair_at(out, own[0], False), pair_at(out, own[1], False)
+            c, d = pair_at(out, own[2], False), pair_at(out, own[3], False)
         for part in range(basis.shape[1]):
+            factors = basis[group, part][first:]
             for k in range(len(spectra)):
                 re, im = load(spectra, (k, line, 0)), load(spectra, (k, line, 1))
-                value, u = (0 - im, re) if part else (re, im), basis[group, part, k]
+                value, u = (0 - im, re) if part else (re, im), factors[k]
                 a, b = plus(a, value, u[0]), plus(b, value, u[1])
                 c, d = plus(c, value, u[2]), plus(d, value, u[3])
-        put_pair(out, numbers[group, 0], a, False)
-        put_pair(out, numbers[group, 1], b, False)
-        put_pair(out, numbers[group, 2], c, False)
-        put_pair(out, numbers[group, 3], d, False)
+        put_pair(out, own[0], a, False)
+        put_pair(out, own[1], b, False)
+        put_pair(out, own[2], c, False)
+        put_pair(out, own[3], d, False)
 
 
 @inlined
-def _unsample(hybrid: Real, sampling: Sampling, spectra: Real) -> None:
+def _unsample(hybrid: Real, sampling: Sampling, first: int, spectra: Real) -> None:
     """Every line has a group, so all of `spectra` is written."""
     basis, lines, numbers = sampling
     zero = filled(hybrid, 0)
@@ -135,8 +164,9 @@ def _unsample(hybrid: Real, sampling: Sampling, spectra: Real) -> None:
             if part:
                 a, b, c, d = (a[1], 0 - a[0]), (b[1], 0 - b[0]), (c[1], 0 - c[0]), (d[1], 0 - d[0])
             begun = part > 0 or (group > 0 and lines[group - 1] == line)
+            factors = basis[group, part][first:]
             for k in range(len(spectra)):
-                total, u = (zero, zero), basis[group, part, k]
+                total, u = (zero, zero), factors[k]
                 if begun:
                     total = load(spectra, (k, line, 0)), load(spectra, (k, line, 1))
                 total = plus(plus(plus(plus(total, a, u[0]), b, u[1]), c, u[2]), d, u[3])
@@ -145,10 +175,12 @@ def _unsample(hybrid: Real, sampling: Sampling, spectra: Real) -> None:
 
 
 @kernel
-def band_block(coefficients: Real, coils: Real, overlap: Real, mixed: Real, out: Real) -> None:
+def band_block(
+    values: Real, first: int, coils: Real, overlap: Real, mixed: Real, out: Real
+) -> None:
     """`overlap` (distance, rank, rank, 2) holds the inner products of the basis functions.
 
-    Its rows are padded to whole groups.
+    Its rows are padded to whole groups. The block begins at row `first` of the coefficients.
     """
     height, distances, rows = out.shape[:3]
     rank, zero = overlap.shape[2], filled(out, 0)
@@ -166,7 +198,7 @@ def band_block(coefficients: Real, coils: Real, overlap: Real, mixed: Real, out:
                 for k in range(0, overlap.shape[1], GROUP):
                     a = b = c = d = zero, zero
                     for j in range(rank):
-                        value = load(coefficients, (y + distance, j, right))
+                        value = load(values, (j // GROUP, first + y + distance, j % GROUP, right))
                         a = plus(a, _number(overlap, distance, k, j), value)
                         b = plus(b, _number(overlap, distance, k + 1, j), value)
                         c = plus(c, _number(overlap, distance, k + 2, j), value)
@@ -176,7 +208,7 @@ def band_block(coefficients: Real, coils: Real, overlap: Real, mixed: Real, out:
                 for left in range(rows):
                     re = im = zero
                     for k in range(rank):
-                        factor = load(coefficients, (y, k, left))
+                        factor = load(values, (k // GROUP, first + y, k % GROUP, left))
                         re, im = plus((re, im), pair_at(mixed, k, False), factor)
                     store(out, (y, distance, left, right, 0), re * s_re - im * s_im)
                     store(out, (y, distance, left, right, 1), re * s_im + im * s_re)
@@ -189,15 +221,17 @@ def _number(overlap: Real, distance: int, k: int, j: int) -> tuple[float, float]
 
 
 @kernel
-def pack_coefficients(coefficients: Real, slots: Integer, scratch: Real, out: Real) -> None:
-    """`coefficients` are (voxel, row, group, lane), and `scratch` (2, lane, lane)."""
+def pack_coefficients(given: Real, slots: Integer, scratch: Real, start: int, out: Real) -> None:
+    """From (voxel, row, group, lane), to the rows from `start`. `scratch` is (2, lane, lane)."""
+    rank = GROUP * len(out)
     for y in range(len(slots)):
-        for row in range(out.shape[2]):
-            for first in range(0, out.shape[1], LANES):
+        for row in range(out.shape[3]):
+            for first in range(0, rank, LANES):
                 for lane in range(LANES):
                     v = slots[y, lane]
-                    value = load(coefficients, (max(v, 0), row, first // LANES))
+                    value = load(given, (max(v, 0), row, first // LANES))
                     store(scratch, (0, lane), value * np.float32(v >= 0))
                 transpose(scratch, 0, 1, scratch, LANES, 1)
-                for k in range(first, min(first + LANES, out.shape[1])):
-                    store(out, (y, k, row), load(scratch, (1, k - first)))
+                for k in range(first, min(first + LANES, rank)):
+                    at = k // GROUP, start + y, k % GROUP, row
+                    store(out, at, load(scratch, (1, k - first)))

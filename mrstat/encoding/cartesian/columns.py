@@ -15,9 +15,10 @@ import numpy as np
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
-from mrstat.compute.lane_fft import FftPlan, fft_plan, positions
-from mrstat.compute.lanes import LANES, Block, as_parts, pack_all
+from mrstat.compute.lane_fft import fft_plan, positions
+from mrstat.compute.lanes import LANES, as_parts
 from mrstat.compute.parallel import threaded_each
+from mrstat.compute.queue import queued
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.cartesian import column_kernels as kernels
 
@@ -29,123 +30,106 @@ _scratch = threading.local()
 
 
 class Packed(NamedTuple):
-    blocks: list[Real]
-    """For each block of columns, (row of the image, rank, row of the atoms, lane)."""
+    values: Real
+    """(group, row of the frame, basis function of the group, row of the atoms, lane)"""
     rank: int
     """How many basis functions are used."""
 
     def leading(self, rank: int) -> "Packed":
-        return Packed(self.blocks, min(rank, self.rank))
+        return Packed(self.values, min(rank, self.rank))
 
 
 class ColumnEncoding:
     def __init__(self, voxels: Voxels, sensitivities: Complex, basis: Complex, ky: Integer) -> None:
         """`sensitivities` is (voxel, coil), `basis` (readout, rank) and `ky` (readout,)."""
-        self._voxels, self._basis, self._ky = voxels, basis, ky
-        self._blocks = Block.covering(voxels.numbers)
+        self._frame, self._lines = voxels.frame(), voxels.shape[0]
+        self._basis, self._ky = basis, ky
         self._hybrid_shape = sensitivities.shape[1], LANES * (ky.size // LANES + 1), 2
-        self._coils = pack_all(self._blocks, sensitivities.astype(np.complex64))
-        lines = voxels.shape[0]
-        self._plan = fft_plan(lines)
-        self._sampling = _grouped(basis, positions(self._plan, ky), lines)
+        self._coils = self._frame.packed(sensitivities.astype(np.complex64))
+        self._plan = fft_plan(self._lines)
+        self._sampling = _grouped(basis, positions(self._plan, ky), self._lines)
         # The FFT has its origin at point 0, the model at voxel N // 2.
-        self._places = [
-            (block.first_row - lines // 2 + np.arange(lines)) % lines for block in self._blocks
-        ]
-        # The largest first, so that the threads finish together.
-        self._order = np.argsort([-len(block.slots) for block in self._blocks]).tolist()
+        self._places = (self._frame.y - self._lines // 2) % self._lines
 
-    def packed(self, coefficients: Callable[[slice], Real]) -> Packed:
-        """`coefficients` gives (voxel, row, padded rank) for a run of voxels."""
-        rank = self._basis.shape[1]
+    def packed(self, coefficients: Callable[[slice], Real], count: int) -> Packed:
+        """`coefficients` gives (voxel, `count` rows, padded rank) for a run of voxels."""
+        frame, rank = self._frame, self._basis.shape[1]
+        out = simd.empty((-(-rank // kernels.GROUP), len(frame), kernels.GROUP, count), np.float32)
 
-        def of_block(block: Block) -> Real:
-            slots = block.slots
-            first = int(slots[slots >= 0].min())
-            own = coefficients(slice(first, int(slots.max()) + 1))
-            out = simd.empty((len(slots), rank, own.shape[1]), np.float32)
-            by_group, scratch = own.reshape(*own.shape[:2], -1, LANES), _kept("tile", (2, LANES))
-            kernels.pack_coefficients(by_group, slots - first, scratch, out)
-            return out
+        def fill(at: int) -> None:
+            rows, voxels = frame.blocks[at], frame.voxels[at]
+            own, tiles = coefficients(voxels), _kept("tile", (2, LANES))
+            by_group, slots = own.reshape(*own.shape[:2], -1, LANES), frame.slots[rows]
+            kernels.pack_coefficients(by_group, slots - voxels.start, tiles, rows.start, out)
 
-        return Packed(threaded_each(of_block, self._blocks), rank)
+        threaded_each(fill, frame.order.tolist())
+        return Packed(out, rank)
 
     def hybrids(self, count: int) -> Real:
         """Room for that many of `Hybrid`, until this thread asks again."""
-        room = _kept("hybrids", (count, len(self._blocks), *self._hybrid_shape))
+        room = _kept("hybrids", (count, len(self._frame.blocks), *self._hybrid_shape))
         room[:, :, :, self._ky.size :] = 0
         return room
 
     def forward(self, coefficients: Packed, weights: Complex, hybrid: Hybrid) -> None:
         """Into `hybrid`, from `weights` (voxel, row)."""
-        given = _side_by_side(weights)
-
-        def work(at: int) -> None:
-            kernels.forward_block(*self._common(coefficients, at, given), given, hybrid[at])
-
-        threaded_each(work, self._order)
+        given = self._frame.packed(weights)
+        self._run(coefficients, given, hybrid, given[:0])
 
     def adjoint(self, coefficients: Packed, hybrid: Hybrid) -> Complex:
         """Weights (voxel, row)."""
-        out = np.empty((len(self._voxels), 2 * coefficients.blocks[0].shape[2]), np.float32)
+        out = self._frame.empty(coefficients.values.shape[3], 2)
+        self._run(coefficients, out[:0], hybrid, out)
+        return self._frame.unpacked_complex(out)
 
-        def work(at: int) -> None:
-            kernels.adjoint_block(*self._common(coefficients, at, out), hybrid[at], out)
+    def normal(self, coefficients: Packed, weights: Real, scale: float) -> Real:
+        """`scale` times `adjoint` after `forward`, in the frame, and without holding h."""
+        out = self._frame.empty(*weights.shape[1:3])
+        self._run(coefficients, weights, None, out, scale)
+        return out
 
-        threaded_each(work, self._order)
-        return out.view(np.complex64)
+    def _run(
+        self, coefficients: Packed, given: Real, hybrid: Hybrid | None, out: Real, scale: float = 1
+    ) -> None:
+        frame, lines = self._frame, self._lines
+        columns = coefficients.values, self._coils, frame.starts, self._places
+        sizes = lines, max(given.shape[1], out.shape[1]), self._hybrid_shape[1]
 
-    def normal(self, coefficients: Packed, weights: Complex) -> Complex:
-        """`adjoint` after `forward`, without holding h for the whole slice."""
-        given = _side_by_side(weights)
-        out = np.empty_like(given)
+        def work(queue: Integer) -> None:
+            if getattr(_scratch, "sizes", None) != sizes:
+                _scratch.sizes, _scratch.workspace = sizes, _workspace(*sizes)
+            workspace, own = _scratch.workspace
+            fixed = columns, self._sampling, self._plan, workspace, coefficients.rank
+            arrays = given, own if hybrid is None else hybrid, out
+            kernels.encode(queue, *fixed, float(scale), *arrays)
 
-        def work(at: int) -> None:
-            common = self._common(coefficients, at, out)
-            hybrid = _kept("hybrid", self._hybrid_shape)
-            hybrid[:, self._ky.size] = 0
-            kernels.forward_block(*common, given, hybrid)
-            kernels.adjoint_block(*common, hybrid, out)
+        queued(work, frame.order)
 
-        threaded_each(work, self._order)
-        return out.view(np.complex64)
-
-    def _common(
-        self, coefficients: Packed, at: int, weights: Real
-    ) -> tuple[kernels.Block, kernels.Sampling, FftPlan, kernels.Workspace]:
-        block = coefficients.blocks[at], self._coils[at], self._blocks[at].slots, self._places[at]
-        sizes = self._voxels.shape[0], weights.shape[1], coefficients.rank
-        if getattr(_scratch, "sizes", None) != sizes:
-            _scratch.sizes, _scratch.workspace = sizes, _workspace(*sizes)
-        return block, self._sampling, self._plan, _scratch.workspace
-
-    def band(self, coefficients: Packed, width: int, scale: float) -> Callable[[int], Real]:
+    def band(self, coefficients: Packed, width: int, scale: float) -> Callable[[slice], Real]:
         """As `Atoms.band`, for `scale` samples in each readout."""
         basis = self._basis[:, : min(coefficients.rank, _BAND_RANK)]
-        distances = np.arange(width + 1)
-        shifts = np.exp(-2j * np.pi * np.outer(distances, self._ky) / self._voxels.shape[0])
+        turns = np.exp(-2j * np.pi / self._lines * self._ky).astype(np.complex64)
+        shifts = np.vander(turns, width + 1, increasing=True).T
         overlap = as_parts(scale * (basis.conj().T * shifts[:, None].astype(np.complex64)) @ basis)
         overlap = np.pad(overlap, ((0, 0), (0, -basis.shape[1] % kernels.GROUP), (0, 0), (0, 0)))
 
-        def of_block(at: int) -> Real:
-            lines, _, rows, _ = (own := coefficients.blocks[at]).shape
-            band = simd.zeros((lines, width + 1, rows, rows, 2), np.float32)
+        def of_block(rows: slice) -> Real:
+            count = coefficients.values.shape[3]
+            band = simd.zeros((rows.stop - rows.start, width + 1, count, count, 2), np.float32)
             mixed = simd.empty((overlap.shape[1], 2), np.float32)
-            kernels.band_block(own, self._coils[at], overlap, mixed, band)
+            own = coefficients.values, rows.start, self._coils[rows]
+            kernels.band_block(*own, overlap, mixed, band)
             return band
 
         return of_block
 
 
-def _side_by_side(weights: Complex) -> Real:
-    """(voxel, 2 row) real and imaginary parts."""
-    return as_parts(weights).reshape(len(weights), -1)
-
-
-def _workspace(lines: int, parts: int, rank: int) -> kernels.Workspace:
-    # One spare line keeps the rank's spectra from falling into the same cache sets.
-    spectra, spare = _kept("spectra", (rank, lines + 1, 2)), _kept("spare", (lines, 2))
-    return _kept("weights", (lines, parts)), _kept("seen", (parts // 2, 2)), spare, spectra
+def _workspace(lines: int, rows: int, readouts: int) -> tuple[kernels.Workspace, Hybrid]:
+    """With room for one coil of one block."""
+    # One spare line keeps the spectra from falling into the same cache sets.
+    spectra = simd.zeros((kernels.AT_ONCE, lines + 1, 2), np.float32)
+    seen, spare = simd.empty((lines, rows, 2), np.float32), simd.empty((lines, 2), np.float32)
+    return (seen, spare, spectra), simd.zeros((1, 1, readouts, 2), np.float32)
 
 
 def _kept(purpose: str, shape: tuple[int, ...]) -> Real:

@@ -53,7 +53,7 @@ class CartesianAtoms(TabulatedAtoms):
     _base: CartesianModel
 
     def _keep(self, coefficients: Callable[[slice], Real]) -> None:
-        self._packed = self._base.normal_columns.packed(coefficients)
+        self._packed = self._base.normal_columns.packed(coefficients, self._overlaps.shape[1])
         self._leading = self._packed.leading(self._normal_rank(self._base.table.rank_for(_ROUGH)))
 
     @cached_property
@@ -75,13 +75,13 @@ class CartesianAtoms(TabulatedAtoms):
             for term, hybrid in zip(self._terms, hybrids, strict=True)
         ]
 
-    def normal(self, weights: Complex) -> Complex:
-        width = self._base.voxels.shape[1]
+    def normal(self, weights: Real) -> Real:
+        width, frame = self._base.voxels.shape[1], self.frame
         if not (self.decays_slightly and self._base.trajectory.shape[1] == width):
-            return self.adjoint(self.forward(weights))
-        return self._base.normal_columns.normal(self._leading, weights * np.float32(width))
+            return frame.packed(self.adjoint(self.forward(frame.unpacked_complex(weights))))
+        return self._base.normal_columns.normal(self._leading, weights, width)
 
-    def band(self, width: int) -> Callable[[int], Real]:
+    def band(self, width: int) -> Callable[[slice], Real]:
         model = self._base
         return model.normal_columns.band(self._leading, width, model.trajectory.shape[1])
 

@@ -20,7 +20,7 @@ from mrstat.compute.lane_fft import (
     put_pair,
     times,
 )
-from mrstat.compute.lanes import LANES, Block, clear
+from mrstat.compute.lanes import LANES, clear
 from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.simd import load, transpose
 from mrstat.data.voxels import Voxels
@@ -39,7 +39,7 @@ class ReadoutEncoding:
         width = voxels.shape[1]
         self._plan = fft_plan(width)
         self._places = (
-            np.array([block.first_column for block in Block.covering(voxels.numbers)]),
+            voxels.frame().columns[:, 0].copy(),
             positions(self._plan, kx),
             # The FFT has its origin at voxel 0, the model at voxel N // 2.
             np.exp(2j * np.pi * kx * (width // 2) / width).astype(np.complex64),

@@ -18,7 +18,7 @@ from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.exact.direct_sums import LineSums
 from mrstat.encoding.exact.free_sums import FreeSums, Paths
-from mrstat.encoding.model import packed_band, with_mixture
+from mrstat.encoding.model import with_mixture
 from mrstat.physics.echoes import Simulator
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.tissue import Parameter, Tissue
@@ -65,7 +65,7 @@ class ExactAtoms:
         free: tuple[Parameter, ...],
         partners: list[Tissue] | None,
     ) -> None:
-        self._model = model
+        self._model, self.frame = model, model.voxels.frame(model.dtype)
         self._simulator = Simulator(model.sequence, tissue, free)
         self._rate, self._slopes = tissue.decay_rate, tissue.decay_rate_slopes(free).T
         self._free, self._partners = free, []
@@ -106,8 +106,8 @@ class ExactAtoms:
 
         return np.concatenate(threaded_each(part, self._blocks))
 
-    def normal(self, weights: Complex) -> Complex:
-        return self.adjoint(self.forward(weights))
+    def normal(self, weights: Real) -> Real:
+        return self.frame.packed(self.adjoint(self.forward(self.frame.unpacked_complex(weights))))
 
     def overlaps(self) -> Real:
         def part(block: slice) -> Real:
@@ -116,11 +116,11 @@ class ExactAtoms:
 
         return np.concatenate(threaded_each(part, self._blocks))
 
-    def band(self, width: int) -> Callable[[int], Real]:
+    def band(self, width: int) -> Callable[[slice], Real]:
         """Decay during the readout is left out."""
         voxels, trajectory = self._model.voxels, self._model.trajectory
         if not trajectory.is_lines:
-            return self._own_products(width)
+            return self._own_products()
         distances = np.arange(width + 1) / voxels.shape[0]
         ky = np.broadcast_to(trajectory.ky, trajectory.shape)
         # (distance, readout) overlap of the encodings of two voxels in one column.
@@ -140,16 +140,15 @@ class ExactAtoms:
                 band[upper, distance] = np.vecdot(echoes[upper, :, None], right[:, None])
             return band
 
-        return packed_band(voxels, np.concatenate(threaded_each(part, self._blocks)))
+        return self.frame.packed(np.concatenate(threaded_each(part, self._blocks))).__getitem__
 
-    def _own_products(self, width: int) -> Callable[[int], Real]:
+    def _own_products(self) -> Callable[[slice], Real]:
         def part(block: slice) -> Complex:
             echoes = self._echoes(block)
             return np.asarray(echoes.conj() @ echoes.mT * self._model.trajectory.shape[1], complex)
 
         own = np.concatenate(threaded_each(part, self._blocks))[:, None]
-        whole = np.pad(own, ((0, 0), (0, width), (0, 0), (0, 0)))
-        return packed_band(self._model.voxels, whole)
+        return self.frame.packed(own).__getitem__
 
     def spectrum(self) -> Real | None:
         model = self._model

@@ -22,7 +22,6 @@ from mrstat.data.voxels import Voxels
 from mrstat.encoding.decay import Term
 from mrstat.encoding.gridded.nufft import SubspaceNufft
 from mrstat.encoding.gridded.stacks import Stack
-from mrstat.encoding.model import packed_band
 from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
 from mrstat.physics.tissue import Parameter, Tissue
 
@@ -104,7 +103,10 @@ class GriddedAtoms(TabulatedAtoms):
         coils = range(samples.shape[1])
         return [np.sum([part(term, number) for number in coils], axis=0) for term in self._terms]
 
-    def normal(self, weights: Complex) -> Complex:
+    def normal(self, weights: Real) -> Real:
+        return self.frame.packed(self._normal(self.frame.unpacked_complex(weights)))
+
+    def _normal(self, weights: Complex) -> Complex:
         if not self.decays_slightly:
             return self.adjoint(self.forward(weights))
         model, rank = self._base, self._normal_rank(ROUGH_RANK)
@@ -115,11 +117,11 @@ class GriddedAtoms(TabulatedAtoms):
 
         return np.asarray(sum(map(through, model.sensitivities.T)))
 
-    def band(self, width: int) -> Callable[[int], Real]:
+    def band(self, width: int) -> Callable[[slice], Real]:
         """Only each voxel with itself: here neighbours interact through `spectrum`."""
         model = self._base
         own = np.concatenate([np.vecdot(c[:, :, None], c[:, None]) for c in self._coefficients])
-        return packed_band(model.voxels, own[:, None] * np.complex64(model.trajectory.shape[1]))
+        return self.frame.packed(own[:, None] * np.complex64(model.trajectory.shape[1])).__getitem__
 
     def spectrum(self) -> Real | None:
         return self._base.transform.density

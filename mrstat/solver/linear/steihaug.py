@@ -58,7 +58,7 @@ def steihaug(
         if curvature <= 0 and np.isinf(radius):  # only rounding can cause this
             break
         on_boundary = curvature * to_boundary <= size
-        distance = to_boundary if on_boundary else size / curvature
+        distance = float(to_boundary) if on_boundary else size / curvature
         step += distance * direction
         gain += distance * (size - distance * curvature / 2)
         if on_boundary:
@@ -66,7 +66,7 @@ def steihaug(
         step_step += distance * (2 * cross + distance * direction_direction)
         if done == iterations:
             break
-        residual = residual - distance * product
+        residual -= distance * product
         smoothed = precondition(residual)
         previous, size = size, dot(residual, smoothed)
         cross = size / previous * (cross + distance * direction_direction)
