@@ -7,9 +7,10 @@ import sys
 SIGNATURES = """
 import json, sys
 from mrstat.encoding.cartesian import readouts
-from mrstat.solver.linear import band_kernels, chain_rule, prior
+from mrstat.solver import prior
+from mrstat.solver.linear import band_kernels, chain_rule, smoothing
 {work}
-kernels = {{name: each for module in (readouts, band_kernels, chain_rule, prior)
+kernels = {{name: each for module in (readouts, band_kernels, chain_rule, prior, smoothing)
     for name, each in vars(module).items()
     if getattr(each, "__module__", "") == module.__name__ and hasattr(each, "signatures")
     and not each.targetoptions.get("forceinline")}}
