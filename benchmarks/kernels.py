@@ -1,18 +1,21 @@
 """Single kernels: against the machine's limits, against blochsim, and as a model for many ranks."""
 
 import importlib.util
+import os
 import re
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
-import numba
 import numpy as np
 from common import table
 
 from mrstat import Pulse, Sequence
 from mrstat.compute import simd
 from mrstat.compute.arrays import Real
+from mrstat.compute.building.builder import dispatcher
 from mrstat.compute.compiling import kernel
 from mrstat.compute.parallel import thread_count, threaded_each
 from mrstat.compute.queue import queued
@@ -61,6 +64,15 @@ def _multiply_add(out: Real, count: int) -> None:
 
 
 def against_limits() -> str:
+    with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ):
+        # Kernels on disk have no assembly to read.
+        os.environ.update(NUMBA_CACHE_DIR=empty, XDG_CACHE_HOME=empty)
+        for each in column_kernels.encode, band_kernels.solve, balanced_train:
+            each.entries.clear()
+        return _against_limits()
+
+
+def _against_limits() -> str:
     threads = range(thread_count())
     sinks = [simd.zeros((1,), np.float32) for _ in threads]
     flops = (
@@ -120,10 +132,9 @@ def against_limits() -> str:
 
 
 def _vectorised(compiled: Any) -> str:
-    """Read from x86 assembly. It must be compiled afresh, because Numba's cache keeps none."""
-    options = {key: value for key, value in compiled.targetoptions.items() if key != "nopython"}
-    fresh = numba.njit(compiled.signatures[:1], **options)(compiled.py_func)
-    assembly = fresh.inspect_asm(fresh.signatures[0])
+    """Read from x86 assembly, for the kinds of arguments of its last call."""
+    numba_kernel = dispatcher(compiled)
+    assembly = numba_kernel.inspect_asm(numba_kernel.signatures[-1])
     kinds = re.findall(r"\bv?(?:add|sub|mul|fn?m(?:add|sub)\d+)([ps])[sd]\b", assembly)
     return f"{kinds.count('p')} of {len(kinds)} instructions" if kinds else "not x86"
 

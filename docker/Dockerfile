@@ -7,12 +7,10 @@ COPY pyproject.toml README.md LICENSE /source/
 COPY mrstat /source/mrstat
 COPY gadgets /source/gadgets
 COPY pipelines /source/pipelines
-# Numba ties compiled kernels to their source's time stamp, which image layers round off.
 RUN python3 -m venv /opt/mrstat \
     && /opt/mrstat/bin/pip install --quiet --no-cache-dir '/source[pacs]' \
     && /opt/mrstat/bin/pip uninstall --quiet --yes pip setuptools \
-    && find /opt/mrstat -type d -name tests -prune -exec rm -r {} + \
-    && find /opt/mrstat/lib/*/site-packages/mrstat -name '*.py' -exec touch -d @1700000000 {} +
+    && find /opt/mrstat -type d -name tests -prune -exec rm -r {} +
 
 FROM ${BASE}
 COPY --from=build /opt/mrstat /opt/mrstat

@@ -36,12 +36,9 @@ def installed_wheel(folder):
     (packages,) = environment.glob("lib/python*/site-packages")
     # Python does not follow the .pth files in these, so the checkout stays out of reach.
     (packages / "dependencies.pth").write_text("\n".join(site.getsitepackages()))
-    # Compiling would take a minute. Numba accepts kernels whose source has the same size and time.
-    for kernels in ROOT.glob("mrstat/**/*.nb[ic]"):
-        module = kernels.parents[1] / f"{kernels.name.partition('.')[0]}.py"
-        if module.exists():
-            shutil.copystat(module, packages / module.relative_to(ROOT))
-            shutil.copy(kernels, packages / kernels.relative_to(ROOT))
+    for kernel in ROOT.glob("mrstat/**/*.kernel"):  # compiling would take a minute
+        if (copy := packages / kernel.relative_to(ROOT)).parent.exists():
+            shutil.copy(kernel, copy)
     return environment / "bin"
 
 

@@ -1,63 +1,144 @@
-"""Kernels: functions that Numba compiles, and keeps on disk."""
+"""Kernels: functions that Numba compiles once, and that later runs call without it.
 
+Importing Numba and readying it for its own cache would take a seventh of a reconstruction. So a
+kernel's machine code is kept in a file of ours, and takes its arguments as one block of words.
+"""
+
+import contextlib
 import functools
 import hashlib
-import inspect
-import sys
-from collections.abc import Callable
+import importlib
+import struct
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any, ParamSpec, TypeVar, cast
 
-import numba
+import numpy as np
+
+from mrstat.compute.machine_code import Entry, MachineCode, Shelf
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# Everything in `fastmath` but the promise that no value is NaN or infinite.
-_FAST_MATH = {"reassoc", "contract", "nsz", "arcp", "afn"}
+before_compiling: list[Callable[[], None]] = []
+"""Each is called once, when a kernel is first not found on disk."""
 
 
-def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile `function` at its first call, and keep the machine code on disk where possible.
+def kernel(function: Callable[Arguments, None]) -> Callable[Arguments, None]:
+    """Compile `function` for each kind of arguments at its first call, and keep that on disk.
 
-    A kernel allocates nothing, so it can do without reference counts, which are atomic and slow.
+    It takes arrays, real numbers and tuples of them. It returns and allocates nothing, so it can
+    do without reference counts, which are atomic and slow, and without the interpreter lock.
     """
-    jit = functools.partial(
-        numba.njit, nogil=True, _nrt=False, fastmath=_FAST_MATH, error_model="numpy"
-    )
-    # Numba's cache follows only the kernel's own file. Its name follows those of the helpers.
-    function.__qualname__ += f"_{_helpers_digest(function.__module__)}"
-    try:
-        compiled = jit(cache=True)(function)
-    except RuntimeError:  # no writable cache folder
-        compiled = jit(cache=False)(function)
-    return cast(Callable[Arguments, Result], _once_for_all_constants(compiled))
-
-
-@functools.cache
-def _helpers_digest(module: str) -> str:
-    """Of the modules whose compiled functions `module` has imported, and so on from those."""
-    homes = {
-        value.__module__
-        for value in vars(sys.modules[module]).values()
-        if type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__")
-    }
-    digest = hashlib.sha256()
-    for home in sorted(homes - {module}):
-        digest.update(inspect.getsource(sys.modules[home]).encode())
-        digest.update(_helpers_digest(home).encode())
-    return digest.hexdigest()[:8]
+    return cast(Callable[Arguments, None], Kernel(cast(FunctionType, function)))
 
 
 def inlined(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """For a helper that only kernels call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    compiled = numba.njit(function, forceinline=True, _nrt=False, fastmath=_FAST_MATH, **options)
-    return cast(Callable[Arguments, Result], _once_for_all_constants(compiled))
+    return cast(Callable[Arguments, Result], Source(cast(FunctionType, function)))
 
 
-def _once_for_all_constants(compiled: Any) -> Any:
-    """Numba would compile it again for each constant that another kernel passes to it."""
-    if template := getattr(compiled, "get_call_template", None):
-        plain = numba.types.unliteral
-        compiled.get_call_template = lambda given, named: template((*map(plain, given),), named)
-    return compiled
+class Intrinsic:
+    """Stands for an operation that a module of `building` writes as instructions."""
+
+    def __init__(self, name: str, module: str = "operations") -> None:
+        self._name, self._module = name, f"{__package__}.building.{module}"
+
+    def __call__(self, *_arguments: Any) -> Any:
+        raise TypeError(f"{self._name} exists only inside kernels.")
+
+    def defined(self) -> Any:
+        return getattr(importlib.import_module(self._module), self._name)
+
+
+class Source:
+    """A function that is yet to be compiled."""
+
+    def __init__(self, function: FunctionType) -> None:
+        self.function = function
+
+    def used(self) -> dict[str, Any]:
+        """What it may take from its module."""
+        known = self.function.__globals__
+        return {name: known[name] for name in _names(self.function.__code__) if name in known}
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Changes with its file, its constants, its helpers and the way that kernels are built."""
+        parts: list[object] = [_file_digest(Path(self.function.__code__.co_filename))]
+        for value in self.used().values():
+            if isinstance(value, Source):
+                parts.append(value.digest)
+            elif isinstance(value, int | float | complex | tuple | np.ndarray | np.generic):
+                parts.append(np.array(value, object).tolist())
+        return hashlib.sha256(repr((parts, _builder_digest())).encode()).hexdigest()
+
+
+class Kernel(Source):
+    def __init__(self, function: FunctionType) -> None:
+        super().__init__(function)
+        self.entries: dict[tuple[object, ...], tuple[Entry, struct.Struct]] = {}
+        """For each kind of arguments so far, the code and the layout of its words."""
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> None:
+        kinds: list[object] = []
+        words: list[float] = []
+        _flatten(arguments, kinds, words)
+        entry, layout = self.entries.get(key := tuple(kinds)) or self._add(key, words, arguments)
+        if entry(layout.pack(*words)):
+            raise RuntimeError(f"The kernel {self.function.__name__} met an error.")
+
+    def _add(
+        self, key: tuple[object, ...], words: list[float], arguments: tuple[Any, ...]
+    ) -> tuple[Entry, struct.Struct]:
+        with self._lock:
+            if key not in self.entries:
+                shelf = Shelf(self.function, repr(key), self.digest)
+                code = shelf.read() or shelf.write(self._compiled(arguments))
+                layout = "".join("d" if isinstance(word, float) else "q" for word in words)
+                self.entries[key] = code.loaded(), struct.Struct(layout)
+        return self.entries[key]
+
+    def _compiled(self, arguments: tuple[Any, ...]) -> MachineCode:
+        with contextlib.suppress(IndexError):
+            before_compiling.pop()()
+        from mrstat.compute.building.builder import built
+
+        return built(self, arguments)
+
+
+def _flatten(values: tuple[Any, ...], kinds: list[object], words: list[float]) -> None:
+    """`kinds` get all that Numba tells apart. An array's word is the address of its object."""
+    for value in values:
+        if isinstance(value, np.ndarray):
+            flags = value.flags
+            order = "C" if flags.c_contiguous else flags.f_contiguous
+            kinds.append((value.dtype, value.ndim, order, flags.writeable))
+            words.append(id(value))
+        elif isinstance(value, tuple):
+            kinds.append((type(value), len(value)))
+            _flatten(value, kinds, words)
+        else:
+            kinds.append(type(value))
+            words.append(value.item() if isinstance(value, np.generic) else value)
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+@functools.cache
+def _file_digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+@functools.cache
+def _builder_digest() -> list[str]:
+    folder = Path(__file__).parent
+    return list(map(_file_digest, sorted([*folder.glob("*.py"), *folder.glob("building/*.py")])))

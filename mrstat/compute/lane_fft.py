@@ -13,19 +13,21 @@ the same order. Any length works. The cost per point is the sum of its prime fac
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Integer, Real
-from mrstat.compute.butterflies import RADICES, stage
-from mrstat.compute.compiling import inlined, kernel
+from mrstat.compute.compiling import Intrinsic, inlined, kernel
 from mrstat.compute.simd import Vector, load, store
 
 Pair = tuple[Vector, Vector]
 """Real and imaginary part."""
 FftPlan = tuple[Integer, Complex]
 
+_RADICES = 8, 4, 2, 3, 5, 7
+stage = Intrinsic("stage", "butterflies")
+
 
 def fft_plan(length: int) -> FftPlan:
     """The radix of each stage, and w_N^i."""
     radices, rest = [], length
-    for radix in (*RADICES, *range(11, length + 1)):
+    for radix in (*_RADICES, *range(11, length + 1)):
         while rest % radix == 0:
             radices.append(radix)
             rest //= radix

@@ -2,38 +2,25 @@
 
 import atexit
 import contextlib
-import functools
 import logging
 import subprocess
 import sys
 
-from numba.core import event
-
+from mrstat.compute.compiling import before_compiling
 from mrstat.compute.parallel import thread_count
 
 
-class _Listener(event.Listener):  # type: ignore[misc]
-    def __init__(self, helped: bool) -> None:
-        self._helped, self._begun = helped, False
+def watch_compiling(helped: bool) -> None:
+    """Says why the run is slow. If it is `helped`, another process takes some of the kernels."""
 
-    def on_start(self, _event: object) -> None:
-        if self._begun:
-            return
-        self._begun = True
+    def begin() -> None:
         logging.getLogger("mrstat").info(
             "Compiling the kernels that this command needs. It is done only once."
         )
-        if self._helped and thread_count() > 1:
+        if helped and thread_count() > 1:
             _start_helper()
 
-    def on_end(self, _event: object) -> None:
-        pass
-
-
-@functools.cache
-def watch_compiling(helped: bool) -> None:
-    """Says why the run is slow. If it is `helped`, another process takes some of the kernels."""
-    event.register("numba:compile", _Listener(helped))
+    before_compiling[:] = [begin]
 
 
 def _start_helper() -> None:

@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.compiling import inlined, kernel
-from mrstat.compute.simd import load, store
+from mrstat.compute.simd import filled, load, store
 from mrstat.physics.pulse import Pulse
 from mrstat.physics.spins.relaxation import (
     Triple,
@@ -163,7 +163,7 @@ def pulse_at(maps: Real, piece: int, row: int, weights: Real, n: int) -> Affine:
 @inlined
 def _column(maps: Real, piece: int, row: int, column: int, weights: Real, n: int) -> Triple:
     """Entries that link transverse with longitudinal magnetisation are the odd ones."""
-    x = y = z = simd.filled(maps, 0)
+    x = y = z = filled(maps, 0)
     odd = column // 2
     for node in range(NODES):
         x += weights[n, odd, node] * load(maps, (piece, row, column, 0, node))

@@ -13,9 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mrstat.compute import simd
-
-RADICES = 8, 4, 2, 3, 5, 7
+from mrstat.compute.building.operations import FLAGS, splat, vectors_of
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,7 @@ class _Symbol:
 
     def _each(self, instruction: str, re: Any, im: Any) -> "_Symbol":
         emit = getattr(self.builder, instruction)
-        parts = emit(self.re, re, flags=simd.FLAGS), emit(self.im, im, flags=simd.FLAGS)
+        parts = emit(self.re, re, flags=FLAGS), emit(self.im, im, flags=FLAGS)
         return _Symbol(self.builder, *parts)
 
     def __add__(self, other: "_Symbol") -> "_Symbol":
@@ -88,7 +86,7 @@ def _typed(
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
         _, gap, runs, _, adjoint, _ = values
-        start, whole = simd.vectors_of(context, builder, x, values[0]), gap.type
+        start, whole = vectors_of(context, builder, x, values[0]), gap.type
         table = context.make_array(roots)(context, builder, values[3]).data
         table = builder.bitcast(table, context.get_value_type(x.dtype).as_pointer())
 
@@ -102,7 +100,7 @@ def _typed(
         def twiddled(points: list[_Symbol], p: Any) -> list[_Symbol]:
             for t in range(1, count):
                 root = parts(table, whole(0), builder.mul(p, runs), whole(t), whole(0))
-                root = [simd.splat(builder, builder.load(part), points[t].re.type) for part in root]
+                root = [splat(builder, builder.load(part), points[t].re.type) for part in root]
                 points[t] = points[t].turned(*root)
             return points
 
