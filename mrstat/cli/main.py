@@ -19,7 +19,9 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 def program() -> int:
     """`main` for a process of its own, whose memory may be managed to suit it."""
-    gc.set_threshold(50_000)  # going through the libraries' objects would take half a second
+    # Going through the libraries' objects would take half a second. `_run` sets them aside.
+    gc.set_threshold(50_000)
+    gc.disable()
     _keep_freed_memory()
     open_standard_streams()
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
@@ -61,7 +63,11 @@ def _run(arguments: Namespace, is_alone: bool) -> int:
 
         serving = arguments.command == "serve"
         with logging_to_console(arguments.quiet, serving, arguments.log_file if serving else None):
-            importlib.import_module(f"mrstat.cli.{arguments.command}").run(arguments)
+            command = importlib.import_module(f"mrstat.cli.{arguments.command}")
+            if is_alone:
+                gc.freeze()
+                gc.enable()
+            command.run(arguments)
         print(end="", flush=True)  # so that a closed pipe is noticed here
     except InputError as error:
         return _fail(2, f"error: {error}")

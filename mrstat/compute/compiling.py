@@ -140,5 +140,6 @@ def _file_digest(path: Path) -> str:
 
 @functools.cache
 def _builder_digest() -> list[str]:
-    folder = Path(__file__).parent
-    return list(map(_file_digest, sorted([*folder.glob("*.py"), *folder.glob("building/*.py")])))
+    own = Path(__file__)
+    files = own, own.with_name("simd.py"), *sorted(own.parent.glob("building/*.py"))
+    return list(map(_file_digest, files))

@@ -41,7 +41,8 @@ class MachineCode:
     def loaded(self) -> Entry:
         llvm = _llvm()
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine()
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        engine = llvm.create_mcjit_compiler(nothing := llvm.parse_assembly(""), machine)
+        engine.remove_module(nothing)  # compiling even that takes longer than all the rest
         for code in self.objects:
             engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()

@@ -9,6 +9,7 @@ Arrays for `load` and `store` are C-contiguous, and their last axis is one vecto
 `building/operations.py` says what each operation does.
 """
 
+import ctypes
 import math
 from typing import Any, TypeAlias
 
@@ -30,10 +31,9 @@ def lanes(dtype: DTypeLike) -> int:
 
 def empty(shape: tuple[int, ...], dtype: DTypeLike) -> Real:
     """(*shape, lane), placed so that no vector straddles two cache lines."""
-    size = math.prod(shape) * BYTES
-    memory = np.empty(size + BYTES, np.uint8)
-    start = -memory.__array_interface__["data"][0] % BYTES
-    return memory[start : start + size].view(dtype).reshape(*shape, lanes(dtype))
+    memory = np.empty((math.prod(shape) + 1) * BYTES, np.uint8)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % BYTES
+    return np.ndarray((*shape, lanes(dtype)), dtype, memory, start)
 
 
 def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Real:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from mrstat.compute.arrays import Boolean, Real
+from mrstat.compute.filters import blurred
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Trajectory:
         )
         cells = np.broadcast_to(rows * shape[1] + columns, self.shape).ravel()
         counts = np.bincount(cells, np.repeat(weights, self.shape[1]), shape[0] * shape[1])
-        smooth = ndimage.gaussian_filter(counts.reshape(shape), 1, mode="wrap")
+        smooth = blurred(counts.reshape(shape), 1, edge="wrap")
         # Equal at k and -k, so that it filters real images.
         smooth = smooth + np.roll(smooth[::-1, ::-1], 1, (0, 1))
         return np.asarray(smooth / smooth.mean())

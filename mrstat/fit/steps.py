@@ -12,9 +12,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
 from mrstat.compute.arrays import Complex, Real
+from mrstat.compute.filters import blurred
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.model import Model
 from mrstat.fit.departures.fat import Fat
@@ -196,8 +196,8 @@ def smoothed(density: Complex, voxels: Voxels) -> Complex:
     """Where the starting tissue is far off, the least-squares density can have the wrong sign."""
     image = voxels.team.total(voxels.image(density))
     # Widths in voxels. The true phase is smooth, while the magnitude must keep its edges.
-    phase = np.angle(ndimage.gaussian_filter(image, 2))
-    return voxels.pick(ndimage.gaussian_filter(np.abs(image), 0.7) * np.exp(1j * phase))
+    phase = np.angle(blurred(image, 2))
+    return voxels.pick(blurred(np.abs(image), 0.7) * np.exp(1j * phase))
 
 
 def _with_refined_coils(point: Iterate, trust: Real | float = 1.0) -> Iterate:

@@ -12,9 +12,9 @@ along each parameter, where it moves the voxel by that parameter's noise amplifi
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from mrstat.compute.arrays import Boolean, Real
+from mrstat.compute.filters import blurred
 from mrstat.data.voxels import Voxels
 from mrstat.fit.departures.misfit import Misfit
 from mrstat.solver.problem import Iterate
@@ -29,7 +29,7 @@ _OUTLIER = 20  # times its variance, a square that normal noise gives once in 10
 def misfit_deviations(point: Iterate, left: Misfit, amplifications: list[float]) -> Real:
     """(fitted time, voxel) of log T1 and log T2, from the misfit around each voxel."""
     voxels = point.problem.model.voxels
-    near = ndimage.gaussian_filter(voxels.team.total(voxels.image(left.excess)), _RINGING)
+    near = blurred(voxels.team.total(voxels.image(left.excess)), _RINGING)
     share = np.sqrt(np.maximum(voxels.pick(near), 0)) / (np.abs(point.amplitude) + 1e-9)
     return np.minimum(np.outer(amplifications, share), 1)
 
@@ -81,7 +81,7 @@ def _pooled(voxels: Voxels, squares: Real, features: Real, tissue: Boolean) -> R
         weights += solver @ np.minimum(observed / np.exp(level + known @ weights) - 1, _OUTLIER)
     predicted = np.exp(level + features @ weights)
     sums = [
-        ndimage.gaussian_filter(voxels.image(tissue * values), _NEIGHBOURHOOD) + 0.01
+        blurred(voxels.image(tissue * values), _NEIGHBOURHOOD) + 0.01
         for values in (np.minimum(squares / predicted, _OUTLIER), np.ones(tissue.size))
     ]
     return np.asarray(predicted * voxels.pick(sums[0] / sums[1]))

@@ -67,4 +67,4 @@ def sequence_record(sequence: Sequence) -> dict[str, Any]:
 
 
 def _rounded(values: Real) -> list[float]:
-    return [round(value, 6) for value in values.tolist()]
+    return list(np.round(values.astype(float), 6).tolist())

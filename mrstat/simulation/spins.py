@@ -12,8 +12,8 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from numpy.polynomial import chebyshev
-from scipy import sparse
 
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.parallel import threaded_each
@@ -55,7 +55,7 @@ class Spins:
     """(spin,)"""
     rate: Complex
     """(spin,) lambda = 1 / T2 + 2 pi i B0"""
-    mixing: sparse.csr_array
+    mixing: scipy.sparse.csr_array
     """(spin, level)"""
     echoes: Complex
     """(level, readout)"""
@@ -80,7 +80,7 @@ class Spins:
         return cls(
             matter.density * np.exp(-turn * b0),
             1 / matter.t2 + 2j * np.pi * b0,
-            sparse.csr_array((shares[corner, spin].astype(np.float32), (spin, level))),
+            scipy.sparse.csr_array((shares[corner, spin].astype(np.float32), (spin, level))),
             echoes.astype(np.complex64),
         )
 
@@ -89,7 +89,7 @@ class Spins:
         return cls(
             np.concatenate([part.weight for part in parts]),
             np.concatenate([part.rate for part in parts]),
-            sparse.csr_array(sparse.block_diag([part.mixing for part in parts])),
+            scipy.sparse.csr_array(scipy.sparse.block_diag([part.mixing for part in parts])),
             np.concatenate([part.echoes for part in parts]),
         )
 

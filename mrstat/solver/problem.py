@@ -21,7 +21,7 @@ import numpy as np
 
 from mrstat.compute.arrays import Boolean, Complex, Real
 from mrstat.compute.team import ALONE, Team
-from mrstat.encoding.model import Model
+from mrstat.encoding.model import Atoms, Model
 from mrstat.solver.gauss_newton import Quadratic
 from mrstat.solver.linear.chain_rule import PLAIN_GAIN, Chain
 from mrstat.solver.linear.preconditioner import Preconditioner
@@ -65,20 +65,23 @@ class Problem:
         """The point with `density` (voxel,) and the unknowns' starting tissue."""
         if not self.preconditioned:
             return Iterate(self, self.unknowns.pack(density / PLAIN_GAIN))
-        sizes = np.sqrt(self.model.at(self.unknowns.start).overlaps()[:, 0])
-        return Iterate(self, self.unknowns.pack(density * sizes))
+        unknowns = self.unknowns
+        atoms = self.model.at(unknowns.unpack(unknowns.pack(density))[1], unknowns.free)
+        return Iterate(self, unknowns.pack(density * np.sqrt(atoms.overlaps()[:, 0])), atoms=atoms)
 
 
 class Iterate:
     """The problem at one value of the unknowns."""
 
-    def __init__(self, problem: Problem, x: Real, residual: Complex | None = None) -> None:
-        """Give `residual` if it is known."""
+    def __init__(
+        self, problem: Problem, x: Real, residual: Complex | None = None, atoms: Atoms | None = None
+    ) -> None:
+        """Give the `residual` and the `atoms` if they are known."""
         self.problem, self.x = problem, x
         unknowns = problem.unknowns
         self.amplitude, self.tissue = unknowns.unpack(x)
         partners = unknowns.shared.partners if unknowns.shared else None
-        self.atoms = problem.model.at(self.tissue, unknowns.free, partners)
+        self.atoms = atoms or problem.model.at(self.tissue, unknowns.free, partners)
         overlaps = self.atoms.overlaps() if problem.preconditioned else None
         voxels, shared = problem.model.voxels, unknowns.shared
         frame, field = voxels.frame(problem.model.dtype), shared.field if shared else None
@@ -112,7 +115,8 @@ class Iterate:
         """The same point with other penalties."""
         point = copy.copy(self)
         point.problem = replace(self.problem, penalties=penalties)
-        vars(point).pop("smoothing", None)
+        for name in "smoothing", "cost":
+            vars(point).pop(name, None)
         return point
 
     @property
@@ -128,7 +132,7 @@ class Iterate:
         touching = unknowns.split((self.x < lower + _AT_BOUND) | (self.x > upper - _AT_BOUND))
         return np.asarray(touching[0][:, :counted].any(axis=1))
 
-    @property
+    @cached_property
     def cost(self) -> float:
         penalties = self.problem.penalties
         cost = self.misfit**2 * self.residual.size / 2

@@ -10,10 +10,9 @@ samples of each coil are linear in its field, and `refined` solves for the field
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-from scipy import ndimage
 
 from mrstat.compute.arrays import Complex, Real
+from mrstat.compute.filters import blurred
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.model import Atoms, normal_product
 from mrstat.solver.smooth import SmoothField
@@ -35,7 +34,7 @@ def from_images(images: Complex, voxels: Voxels) -> Complex:
 
 def _aligned_phase(images: Complex, voxels: Voxels) -> Complex:
     """(voxel,) the object's own phase where it changes faster than a smooth field can follow."""
-    local = ndimage.gaussian_filter(images, (2, 2, 0))
+    local = blurred(images, 2)
     return np.asarray(np.exp(1j * np.angle(np.vecdot(voxels.pick(local), voxels.pick(images)))))
 
 
@@ -83,14 +82,15 @@ class _Regression:
     """The smooth field that fits values best, given them times their weights."""
 
     field: SmoothField
-    factor: tuple[Real, bool]
+    inverse: Real
+    """(order^2, order^2) of the normal equations."""
 
     @classmethod
     def weighted(cls, voxels: Voxels, weights: Real) -> "_Regression":
         extent = min(np.ptp(voxels.whole.row), np.ptp(voxels.whole.column)) + 1
         field = SmoothField.over(voxels, int(np.clip(extent // 3, 1, _ORDER)), _MARGIN)
         penalty = _ROUGHNESS * voxels.team.add(weights.sum()) * (field.frequencies**4 + 1e-3)
-        return cls(field, scipy.linalg.cho_factor(field.gram(weights) + np.diag(penalty)))
+        return cls(field, np.linalg.inv(field.gram(weights) + np.diag(penalty)))
 
     def __call__(self, weighted: Complex) -> Complex:
-        return self.field.values(scipy.linalg.cho_solve(self.factor, self.field.adjoint(weighted)))
+        return self.field.values(self.inverse @ self.field.adjoint(weighted))

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.fft
-from scipy import ndimage
 
 from mrstat.compute.arrays import Complex
+from mrstat.compute.filters import blurred
 from mrstat.compute.parallel import blocks, threaded_each, threaded_map
+from mrstat.compute.row_fft import unitary_fft
 from mrstat.data.messages import KSpace
 
 _LOSS, _MOST_MODES = 0.02, 8  # of the signal's energy; each mode costs the fit a transform
@@ -43,24 +43,24 @@ class Compression:
             covariance = _covariances(samples, by_column=False).sum(axis=0, keepdims=True)
             count, kept = _choose(covariance, noise**2 * samples[:, 0].size, modes)
             return cls(_leading(covariance, count), kept)
-        covariance = scipy.fft.fftshift(_covariances(samples, by_column=True), 0)
+        covariance = np.fft.fftshift(_covariances(samples, by_column=True), 0)
         blur = _SMOOTHING * len(covariance)
-        covariance = ndimage.gaussian_filter1d(covariance, blur, axis=0, mode="constant")
+        covariance = blurred(covariance, blur, axes=(0,), edge="constant")
         count, kept = _choose(covariance, noise**2 * len(samples), modes)
         strongest = int(np.einsum("xcc->x", covariance).real.argmax())
         vectors = _aligned(_leading(covariance, count), strongest)
-        return cls(_orthonormal(ndimage.gaussian_filter1d(vectors, blur, axis=0)), kept)
+        return cls(_orthonormal(blurred(vectors, blur, axes=(0,))), kept)
 
     def apply(self, samples: Complex) -> Complex:
         """(readout, mode, sample)"""
-        mixing = scipy.fft.ifftshift(self.vectors, 0).conj().mT.astype(np.complex64)
+        mixing = np.fft.ifftshift(self.vectors, 0).conj().mT.astype(np.complex64)
         if len(mixing) == 1:
             return np.asarray(mixing @ samples)
 
         mixed = np.empty((len(samples), mixing.shape[1], samples.shape[2]), np.complex64)
 
         def fill(block: slice) -> None:
-            mixed[block] = scipy.fft.fft((mixing @ _columns(samples[block])).T, norm="ortho")
+            mixed[block] = unitary_fft((mixing @ _columns(samples[block])).T)
 
         threaded_each(fill, blocks(len(samples), _READOUTS))
         return mixed
@@ -68,7 +68,7 @@ class Compression:
 
 def _columns(samples: Complex) -> Complex:
     """(column, coil, readout)"""
-    return np.ascontiguousarray(scipy.fft.ifft(samples, norm="ortho").T)
+    return np.ascontiguousarray(unitary_fft(samples, inverse=True).T)
 
 
 def _covariances(samples: Complex, by_column: bool) -> Complex:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
 
 from mrstat.compute.arrays import Complex, Real
 from mrstat.encoding.gridded.nufft import SubspaceNufft
 from mrstat.encoding.model import Model
 from mrstat.physics.tissue import Tissue
+from mrstat.solver.problem import energy
 
 CENTRAL_RADIUS = 0.25  # steps of k, added in weights so that the centre's sample still counts
 Linear = Callable[[Complex], Complex]
@@ -57,15 +57,35 @@ def _solved(
     def weighted(samples: Complex) -> Complex:
         return samples if weights.size == 1 else weights * samples
 
-    operator = LinearOperator(
-        (data[0].size, math.prod(shape)),
-        matvec=lambda x: weighted(forward(x.reshape(shape))).ravel(),
-        rmatvec=lambda y: adjoint(weighted(y.reshape(data.shape[1:]))).ravel(),
-        dtype=np.complex64,
-    )
+    operators = lambda x: weighted(forward(x)), lambda y: adjoint(weighted(y)).reshape(shape)
     scaled = weighted(
         np.multiply(data, np.float64(1 / scale), out=np.empty(data.shape, np.complex64))
     )
-    limits = {"iter_lim": iterations, "atol": tolerance, "btol": tolerance}
-    found = [lsqr(operator, each.ravel(), **limits)[0] for each in scaled]
-    return np.asarray(scale * np.reshape(found, (-1, *shape)).astype(complex))
+    found = [_lsqr(*operators, each, iterations, tolerance) for each in scaled]
+    return np.asarray(scale * np.array(found, complex))
+
+
+def _lsqr(
+    forward: Linear, adjoint: Linear, data: Complex, iterations: int, tolerance: float
+) -> Complex:
+    """Paige and Saunders, ACM Trans. Math. Softw. 8 (1982), with their names and two tests."""
+    u, beta = _normalised(data)
+    v, alpha = _normalised(adjoint(u))
+    x, w, phi_bar, rho_bar, first, squares = np.zeros_like(v), v, beta, alpha, beta, 0.0
+    for left in reversed(range(iterations * bool(alpha))):
+        u, beta = _normalised(forward(v) - alpha * u)
+        rho, squares = math.hypot(rho_bar, beta), squares + alpha**2 + beta**2
+        cosine, sine = rho_bar / rho, beta / rho
+        x, phi_bar = x + cosine * phi_bar / rho * w, sine * phi_bar
+        if not left or phi_bar <= tolerance * (first + squares**0.5 * np.linalg.norm(x)):
+            break
+        v, alpha = _normalised(adjoint(u) - beta * v)
+        w, rho_bar = v - sine * alpha / rho * w, -cosine * alpha
+        if abs(rho_bar) <= tolerance * squares**0.5:
+            break
+    return x
+
+
+def _normalised(vector: Complex) -> tuple[Complex, float]:
+    size = math.sqrt(energy(vector))
+    return vector * (1 / (size or 1)), size

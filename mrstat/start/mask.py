@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from mrstat.compute.arrays import Boolean, Complex
+from mrstat.compute.filters import averaged, dilated, without_holes
 from mrstat.data.messages import Estimate
 from mrstat.data.voxels import Voxels
 from mrstat.errors import InputError
@@ -43,12 +43,8 @@ def object_mask(density: Complex, threshold: float, margin: int) -> Boolean:
     """
     size = np.abs(density)
     typical = typical_magnitude(size)
-    smooth = ndimage.uniform_filter(size, 3)
+    smooth = averaged(size)
     floor = min(_NOISE_FACTOR * np.percentile(smooth, 5), _MOST_FOR_NOISE * typical)
     level = max(threshold * typical, floor)
-    mask: Boolean = ndimage.binary_fill_holes(
-        (smooth > level / 2) & (size > level) & (smooth > floor)
-    )
-    if margin:
-        mask = ndimage.binary_fill_holes(ndimage.binary_dilation(mask, iterations=margin))
-    return mask
+    mask = without_holes((smooth > level / 2) & (size > level) & (smooth > floor))
+    return without_holes(dilated(mask, margin))

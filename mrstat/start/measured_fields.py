@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from mrstat.compute.arrays import Real
 from mrstat.data.messages import Estimate
@@ -48,7 +48,7 @@ def _resampled(field: FieldMap, estimate: Estimate, warn: Warn) -> Real:
     values = field.on(geometry, tissue, warn)
     measured, outside = np.isfinite(values), 1.0
     if (measured & tissue).any():
-        distance, nearest = ndimage.distance_transform_edt(~measured, return_indices=True)
+        distance, nearest = scipy.ndimage.distance_transform_edt(~measured, return_indices=True)
         # The start has faint ghosts and a blurred rim, which no map of the tissue covers.
         outside = float(np.average(distance > _RIM, weights=tissue * np.minimum(strength, 1) ** 2))
     if outside > _UNCOVERED[1]:

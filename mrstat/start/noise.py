@@ -1,7 +1,6 @@
 """The noise level of a scan that has no noise lines."""
 
 import numpy as np
-import scipy.fft
 
 from mrstat.compute.arrays import Complex
 
@@ -23,7 +22,7 @@ def estimate_noise(samples: Complex) -> float:
     window = np.hanning(samples.shape[2] + 2)[1:-1]  # keeps edges from ringing into empty space
 
     def power(readouts: Complex) -> Complex:
-        profiles = scipy.fft.fft(samples[readouts].astype(complex) / scale * window)
+        profiles = np.fft.fft(samples[readouts].astype(complex) / scale * window)
         return np.asarray(np.mean(np.abs(profiles) ** 2, axis=(0, 1)) / np.sum(window**2))
 
     empty = np.argsort(power(order[-_LEAST_READOUTS:]))[: max(2, samples.shape[2] // 8)]

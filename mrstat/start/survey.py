@@ -13,10 +13,9 @@ Each line is solved by itself, as the best linear estimate from its readouts d =
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
-from scipy import ndimage
 
 from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.filters import blurred
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.gridded.nufft import SubspaceNufft
@@ -78,8 +77,8 @@ def survey(
     weight = np.sum(np.abs(images) ** 2, axis=(2, 3))
     weight = weight / weight.max()
     mean = np.average(grid.coordinates[:, best.ravel()], 1, weight.ravel())
-    spread = ndimage.gaussian_filter(weight * grid.coordinates[:, best], (0, 0.7, 0.7))
-    smooth = (spread + 1e-4 * mean[:, None, None]) / (ndimage.gaussian_filter(weight, 0.7) + 1e-4)
+    spread = blurred(weight * grid.coordinates[:, best], 0.7, axes=(1, 2))
+    smooth = (spread + 1e-4 * mean[:, None, None]) / (blurred(weight, 0.7) + 1e-4)
     tissue = Voxels.everywhere(shape).pick(_enlarged(np.moveaxis(smooth, 0, 2), shape))
     return Survey(_enlarged(coil_images, shape), Tissue(tissue.T.copy()))
 
@@ -109,7 +108,7 @@ def _coefficient_images(
         window = _hann(line, reach_y) * _hann(kx[central], reach_x)
         values = samples[ky == line][:, :, central] * window
         spectrum[line, kx[central]] = np.tensordot(estimator, values, 1).T
-    images = scipy.fft.fftshift(scipy.fft.ifft2(spectrum, axes=(0, 1)), (0, 1))
+    images = np.fft.fftshift(np.fft.ifft2(spectrum, axes=(0, 1)), (0, 1))
     return images, estimator @ own
 
 

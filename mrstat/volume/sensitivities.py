@@ -14,8 +14,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.linalg
-from scipy import ndimage
+import scipy
 
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.data.trajectory import Trajectory
@@ -83,7 +82,7 @@ class Sensitivities:
             )
             coefficients = _regression(unit / size, folded, mixing)
         # Flattened and widened, so that faint tissue and sharp edges are unfolded as well.
-        power = ndimage.maximum_filter(np.linalg.norm(unit, axis=3), 3, mode="wrap")
+        power = scipy.ndimage.maximum_filter(np.linalg.norm(unit, axis=3), 3, mode="wrap")
         return cls(coefficients, np.moveaxis(power + _RIDGE * power.max(), 2, 0))
 
     def column(self, x: float, z: Real) -> Complex:

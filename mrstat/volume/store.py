@@ -18,11 +18,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import scipy.fft
-from scipy import ndimage
 
 from mrstat.compute.arrays import Complex
+from mrstat.compute.filters import blurred
 from mrstat.compute.parallel import blocks, threaded_each
+from mrstat.compute.row_fft import unitary_fft
 from mrstat.data import limits
 from mrstat.errors import InputError
 
@@ -73,13 +73,13 @@ class Store:
         values = np.empty((self.columns, *samples.shape[:2]), np.complex64)
 
         def transform(part: slice) -> None:
-            values[:, part] = np.moveaxis(scipy.fft.ifft(samples[part], norm="ortho"), 2, 0)
+            values[:, part] = np.moveaxis(unitary_fft(samples[part], inverse=True), 2, 0)
 
         threaded_each(transform, blocks(len(samples), _READOUTS))
         if self._covariance is not None:
             self._covariance += threaded_each(_covariance, values)
             blur = _SMOOTHING * self.columns
-            smooth = ndimage.gaussian_filter1d(self._covariance, blur, axis=0, mode="wrap")
+            smooth = blurred(self._covariance, blur, axes=(0,), edge="wrap")
             self._mixtures = np.linalg.eigh(smooth)[1][..., -MODES:].astype(np.complex64)
         self.write(slot, 0, values)
 
@@ -88,7 +88,7 @@ class Store:
         values = self.read(slot, slice(0, self.columns))
         samples = np.empty((*values.shape[1:], self.columns), np.complex64)
         for part in blocks(len(samples), _READOUTS):
-            samples[part] = scipy.fft.fft(np.moveaxis(values[:, part], 0, 2).copy(), norm="ortho")
+            samples[part] = unitary_fft(np.moveaxis(values[:, part], 0, 2).copy())
         return samples
 
     def write(self, slot: int, column: int, values: Complex) -> None:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.volume.sensitivities import Sensitivities, places

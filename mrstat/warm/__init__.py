@@ -1,6 +1,7 @@
 """Compiles or loads kernels ahead of their use, by reconstructing tiny scans."""
 
 import contextlib
+import importlib
 import logging
 import tempfile
 from dataclasses import replace
@@ -13,11 +14,12 @@ from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.timeline import Timeline
 from mrstat.physics.tissue import Tissue
-from mrstat.simulation.scanner import simulate
 
 
 def warm_up() -> None:
-    """Every kernel of the usual pipelines, and the exporters."""
+    """Every kernel of the usual pipelines, the exporters, and the parts of SciPy that some use."""
+    for part in "fft", "linalg", "ndimage", "sparse.linalg":
+        importlib.import_module(f"scipy.{part}")
     # With no room for temporary files, the first scan loads the exporters.
     with contextlib.suppress(OSError), tempfile.TemporaryDirectory() as folder:
         for spoiled in (False, True):
@@ -29,6 +31,8 @@ def warm_up() -> None:
 
 
 def rehearse(spoiled: bool = False, folder: str | None = None) -> None:
+    from mrstat.simulation.scanner import simulate  # every command imports this package
+
     logger = logging.getLogger("mrstat")
     level = logger.level
     logger.setLevel(logging.ERROR)

@@ -1,5 +1,7 @@
 """Colours for maps. T1 and T2 follow the consensus of Fuderer et al. (doi:10.1002/mrm.30290)."""
 
+import functools
+
 import numpy as np
 from cmap import Colormap
 
@@ -7,6 +9,7 @@ from mrstat.compute.arrays import Integer, Real
 from mrstat.data.maps import Quantity
 
 _WARPED = ("crameri:lipari", "crameri:navia")
+_colour_map = functools.cache(Colormap)
 
 
 def palette(quantity: Quantity) -> Integer:
@@ -19,7 +22,9 @@ def palette(quantity: Quantity) -> Integer:
     if quantity.colours in _WARPED:
         scaled = np.e * position
         position = np.where(scaled < 1, scaled, 1 + np.log(np.maximum(scaled, 1))) / 2
-    colours: Integer = np.round(255 * Colormap(quantity.colours)(position)[:, :3]).astype(np.uint8)
+    colours: Integer = np.round(255 * _colour_map(quantity.colours)(position)[:, :3]).astype(
+        np.uint8
+    )
     return colours
 
 

@@ -32,3 +32,12 @@ def test_a_run_that_finds_its_kernels_on_disk_does_not_import_numba():
     work = "import sys; from mrstat.warm import warm_up; warm_up(); print('numba' in sys.modules)"
     runs = [subprocess.check_output([sys.executable, "-c", work]) for _ in range(2)]
     assert runs[1].strip() == b"False"
+
+
+def test_a_cartesian_slice_loads_no_part_of_scipy(tubes_file, tmp_path):
+    parts = "scipy.fft", "scipy.linalg", "scipy.ndimage", "scipy.sparse", "scipy.special"
+    work = "import sys; from mrstat.cli.main import main; main()\n"
+    work += f"print(set({parts}) & set(sys.modules))"
+    command = [sys.executable, "-c", work, "recon", tubes_file, "-o", tmp_path / "out", "-q"]
+    runs = [subprocess.check_output([*command, "--overwrite"]) for _ in range(2)]  # Numba has some
+    assert runs[1].strip() == b"set()" and (tmp_path / "out/run.json").exists()

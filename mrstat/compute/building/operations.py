@@ -12,6 +12,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from mrstat.compute.simd import BYTES
 
 FLAGS = ("contract", "nsz")
+_PIECE_BITS = 128  # within which every processor shuffles quickly
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
@@ -155,10 +156,10 @@ def transpose(
 ) -> Any:
     """`target[first::gap] = source[start::step].T`, for as many vectors as one has lanes.
 
-    Each array is taken as one run of vectors, whatever its shape.
+    Each array is taken as one run of vectors, whatever its shape. The two sets must not overlap.
     """
     kind = _VectorType(source.dtype)
-    count, half = kind.count, kind.count // 2
+    count, side = kind.count, _PIECE_BITS // kind.dtype.bitwidth
     signature = types.none(source, types.intp, types.intp, target, types.intp, types.intp)
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
@@ -167,19 +168,31 @@ def transpose(
             offsets = (builder.add(at, builder.mul(stride, at.type(i))) for i in range(count))
             return [builder.gep(base, [offset]) for offset in offsets]
 
-        vectors = [builder.load(place, align=1) for place in places(source, *values[:3])]
-        # Each round of perfect shuffles turns the bits of (vector, lane) by one place.
+        def shuffled(pair: Any, lanes: Any) -> Any:
+            return builder.shuffle_vector(*pair, ir.VectorType(ir.IntType(32), len(lanes))(lanes))
+
+        def joined(pieces: list[Any]) -> Any:
+            if not (half := len(pieces) // 2):
+                return pieces[0]
+            return shuffled(map(joined, (pieces[:half], pieces[half:])), [*range(2 * half * side)])
+
+        piece = ir.VectorType(context.get_value_type(kind.dtype), side).as_pointer()
+        rows = [builder.bitcast(place, piece) for place in places(source, *values[:3])]
+        targets, half = places(target, *values[3:]), side // 2
         masks = [
-            ir.VectorType(ir.IntType(32), count)(
-                [at + i // 2 + i % 2 * count for i in range(count)]
-            )
+            [i - i % side + at + i % side // 2 + i % 2 * count for i in range(count)]
             for at in (0, half)
         ]
-        for _ in range(half.bit_length()):
-            pairs = zip(vectors[:half], vectors[half:], strict=True)
-            vectors = [builder.shuffle_vector(*pair, mask) for pair in pairs for mask in masks]
-        for vector, place in zip(vectors, places(target, *values[3:]), strict=True):
-            builder.store(vector, place, align=1)
+        # The loads put each piece in its place, and perfect shuffles turn the pieces themselves.
+        for column in range(count // side):
+            at = [ir.IntType(32)(column)]
+            pieces = [builder.load(builder.gep(row, at), align=1) for row in rows]
+            vectors = [joined(pieces[first::side]) for first in range(side)]
+            for _ in range(half.bit_length()):
+                pairs = zip(vectors[:half], vectors[half:], strict=True)
+                vectors = [shuffled(pair, mask) for pair in pairs for mask in masks]
+            for vector, place in zip(vectors, targets[column * side :], strict=False):
+                builder.store(vector, place, align=1)
 
     return (signature, generate) if source.layout == target.layout == "C" else None
 

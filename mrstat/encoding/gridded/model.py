@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
@@ -43,8 +42,9 @@ class GriddedModel(TabulatedModel):
     @cached_property
     def boxed(self) -> Voxels:
         """The voxels, in the smallest image that holds those of every rank."""
-        box = ndimage.find_objects(self.voxels.whole.mask.astype(int))[0]
-        return Voxels(self.voxels.mask[box])
+        whole = self.voxels.whole
+        rows, columns = (slice(index.min(), index.max() + 1) for index in (whole.row, whole.column))
+        return Voxels(self.voxels.mask[rows, columns])
 
     def at(
         self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None

@@ -6,17 +6,17 @@ rest of the slice. They lie in a small subspace V, and in few voxels, so they ar
 
     minimise over the images x:   | sum_k V[n, k] Fourier(S x_k) - r |^2 + sum_v |x_v|^2 / w_v
 
-to what the model leaves, r. The variances w follow the last x, which makes it sparse.
+to what the model leaves, r. The variances w follow the last x, which makes it scipy.sparse.
 """
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import ndimage
-from scipy.sparse.linalg import LinearOperator, cg
+import scipy
 
 from mrstat.compute.arrays import Boolean, Complex, Real
+from mrstat.compute.filters import averaged
 from mrstat.encoding.gridded.nufft import SubspaceNufft
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.sequence import Sequence
@@ -91,7 +91,7 @@ class Fat:
             return np.asarray(sum(parts) / count)
 
         energy = np.sum(np.abs(self.images - gathered(point.residual)) ** 2, axis=0)
-        energy = np.maximum(energy, ndimage.uniform_filter(energy, 3))
+        energy = np.maximum(energy, averaged(energy))
         variance = np.maximum(energy - _STANDS_OUT * np.median(energy[voxels.whole.mask]), 0)
         scale = np.sqrt(variance * self.sizes[:, None, None]).astype(np.float32)
         ridge, diagonal = point.misfit**2 / count, (scale**2).ravel() + point.misfit**2 / count
@@ -102,18 +102,20 @@ class Fat:
             return np.asarray((scale * product / count).ravel() + ridge * flat)
 
         size = (scale.size, scale.size)
-        flat = cg(
-            LinearOperator(size, normal, dtype=np.complex64),
+        flat = scipy.sparse.linalg.cg(
+            scipy.sparse.linalg.LinearOperator(size, normal, dtype=np.complex64),
             (scale * gathered(self.samples - point.residual)).ravel(),
             (self.images / np.where(scale > 0, scale, np.inf)).ravel(),
             rtol=1e-3,
             maxiter=_ITERATIONS,
-            M=LinearOperator(size, lambda flat: flat / diagonal, dtype=np.complex64),
+            M=scipy.sparse.linalg.LinearOperator(
+                size, lambda flat: flat / diagonal, dtype=np.complex64
+            ),
         )[0]
         images = (scale * flat.reshape(scale.shape)).astype(np.complex64)
         samples = np.stack([transform.forward(coil * images) for coil in coils], axis=1)
         change = (samples - self.samples).astype(np.complex64)
         cleaned = replace(problem, samples=problem.samples - change)
         return replace(self, images=images, samples=samples), Iterate(
-            cleaned, point.x, point.residual + change
+            cleaned, point.x, point.residual + change, point.atoms
         )

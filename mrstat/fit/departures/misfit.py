@@ -12,9 +12,10 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.fft
 
 from mrstat.compute.arrays import Real
+from mrstat.compute.parallel import threaded_each
+from mrstat.compute.row_fft import fourier_sums, transformed
 from mrstat.solver.problem import Iterate, typical_magnitude
 
 _OVER_USUAL = 3.0  # times the median e, or the energy of the noise
@@ -60,13 +61,19 @@ def _residual_energy(point: Iterate) -> tuple[Real, float]:
     order = np.argsort(ky, kind="stable")
     sweep = np.empty_like(order)
     sweep[order] = np.arange(ky.size) - np.searchsorted(ky[order], ky[order])
-    places = (voxels.row - rows // 2) % rows, (voxels.column - columns // 2) % columns
-    energy = np.zeros(len(voxels))
-    for number in range(sweep.max() + 1):
-        spectrum = np.zeros((rows, columns, point.residual.shape[1]), np.complex64)
-        spectrum[np.ix_(ky[sweep == number] % rows, kx % columns)] = point.residual[
-            sweep == number
-        ].swapaxes(1, 2)
-        images = scipy.fft.ifft2(spectrum, axes=(0, 1), overwrite_x=True)[places]
-        energy += rows * np.abs(np.vecdot(model.sensitivities, images)) ** 2
+    used = np.arange(voxels.column[0], voxels.column[-1] + 1)
+    along_read = fourier_sums(columns, columns // 2 - used, 1 / columns)
+    along_phase = fourier_sums(rows, rows // 2 - np.arange(rows), 1 / rows)
+    coils = model.sensitivities.conj().T.astype(np.complex64)
+    places = (voxels.column - used[0]) * rows + voxels.row
+
+    def of_sweep(number: int) -> Real:
+        lines = np.zeros((rows, len(coils), columns), np.complex64)
+        lines[..., : kx.size][ky[sweep == number] % rows] = point.residual[sweep == number]
+        hybrid = transformed(lines, along_read).transpose(1, 2, 0)
+        images = transformed(hybrid, along_phase).reshape(len(coils), -1)
+        return np.asarray(np.abs(np.sum(coils * images.take(places, axis=1), axis=0)) ** 2)
+
+    # Where kx begins only turns each voxel's phase.
+    energy = rows * np.sum(threaded_each(of_sweep, range(sweep.max() + 1)), axis=0, dtype=float)
     return energy, ky.size * kx.size / (rows * columns**2)

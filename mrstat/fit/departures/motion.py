@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from mrstat.compute.arrays import Real
 from mrstat.data.messages import KSpace

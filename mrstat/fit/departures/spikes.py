@@ -5,12 +5,13 @@ before and after, a little further along its own, and on the same line in other 
 spreads a spike over its readout, so the whole readout is left out.
 """
 
+import functools
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 
 from mrstat.compute.arrays import Integer
+from mrstat.compute.filters import largest_near
 from mrstat.compute.powers import sample_powers
 from mrstat.data.messages import KSpace
 from mrstat.data.trajectory import Trajectory
@@ -26,10 +27,10 @@ def spiked_readouts(kspace: KSpace, factor: float) -> Integer:
     """
     samples, trajectory = kspace.samples, kspace.trajectory
     size = np.sqrt(sample_powers(samples))
-    spread = np.pad(ndimage.maximum_filter1d(size, 2 * _NEAR + 1), ((_NEAR, _NEAR), (0, 0)))
+    spread = np.pad(largest_near(size, _NEAR), ((_NEAR, _NEAR), (0, 0)))
     others = (spread[shift:][: len(size)] for shift in range(2 * _NEAR + 1) if shift != _NEAR)
     found = set()
-    for readout, sample in np.argwhere(size > factor * np.maximum.reduce(list(others))):
+    for readout, sample in np.argwhere(size > factor * functools.reduce(np.maximum, others)):
         along = sample + _ALONG
         rivals = [size[readout, along[(along >= 0) & (along < size.shape[1])]]]
         if trajectory.is_lines:

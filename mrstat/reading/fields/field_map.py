@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Literal, Self
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from mrstat.compute.arrays import Boolean, Real
 from mrstat.data.geometry import Geometry
@@ -164,10 +164,10 @@ def _measured(values: Real, kind: str) -> Real:
     if kind == "b0":
         # An exact 0 between small values was measured; a wide region of them is a mask.
         space = (1, 2, 3)
-        small = ndimage.maximum_filter(np.abs(np.nan_to_num(values)), 3, axes=space) <= 5
-        near = ndimage.maximum_filter(measured, 9, axes=space)
-        closed = ndimage.minimum_filter(near, 9, axes=space)
-        measured |= small & np.array([ndimage.binary_fill_holes(volume) for volume in closed])
+        small = scipy.ndimage.maximum_filter(np.abs(np.nan_to_num(values)), 3, axes=space) <= 5
+        near = scipy.ndimage.maximum_filter(measured, 9, axes=space)
+        closed = scipy.ndimage.minimum_filter(near, 9, axes=space)
+        measured |= small & np.array([scipy.ndimage.binary_fill_holes(volume) for volume in closed])
     return np.where(measured, values, np.nan)
 
 

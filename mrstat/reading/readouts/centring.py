@@ -5,7 +5,7 @@ An error of a step or two only tilts the phase of the density, and is left alone
 """
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.powers import sample_powers
@@ -40,7 +40,7 @@ def centre_offsets(
 
 def _peak(power: Real, k: Integer, size: int) -> int:
     """Where `power` peaks, if that is clearly not at 0. A spike is too narrow to count."""
-    broad = ndimage.median_filter(power, 3, mode="nearest")
+    broad = np.sort(sliding_window_view(np.pad(power, 1, "edge"), 3))[:, 1]
     stated = np.abs(k) <= max(1, np.abs(k).min())
     near = np.abs(k - k[broad.argmax()]) <= _HARMLESS
     peak = int(k[near][power[near].argmax()])

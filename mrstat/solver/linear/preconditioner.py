@@ -14,7 +14,7 @@ With H = R^T R for the voxels alone, the inverse is then taken as R^-1 Fourier^-
 """
 
 import numpy as np
-import scipy.fft
+import scipy
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Integer, Real

@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-import scipy.fft
 
 from mrstat.compute.arrays import Complex, Integer, Real
+from mrstat.compute.row_fft import unitary_fft
 from mrstat.solver.problem import Iterate, energy
 
 _STRONGEST = 64  # lines that are looked at; weak ones add mostly noise
@@ -43,10 +43,10 @@ def echo_shift(samples: Complex, centre: int) -> float:
 
 def shifted(samples: Complex, shifts: Real) -> Complex:
     """`samples` (readout, coil, sample) with each echo moved `shifts` (readout,) samples back."""
-    tilt = np.exp(2j * np.pi * np.outer(shifts, scipy.fft.fftfreq(samples.shape[2])))
-    profiles = scipy.fft.fft(samples)
+    tilt = np.exp(2j * np.pi * np.outer(shifts, np.fft.fftfreq(samples.shape[2])))
+    profiles = unitary_fft(samples)
     profiles *= tilt[:, None].astype(np.complex64)
-    return np.asarray(scipy.fft.ifft(profiles, overwrite_x=True))
+    return unitary_fft(profiles, inverse=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +84,8 @@ class Differences:
 
         phases, shifts = np.angle(by_group(signal, samples)), np.zeros(self.phases.size)
         if point.problem.model.trajectory.is_cartesian:
-            tilt = (2j * np.pi * scipy.fft.fftfreq(count)).astype(np.complex64)
-            slope = scipy.fft.ifft(scipy.fft.fft(signal) * tilt)
+            tilt = (2j * np.pi * np.fft.fftfreq(count)).astype(np.complex64)
+            slope = unitary_fft(unitary_fft(signal) * tilt, inverse=True)
             left = signal - Differences(self.group, phases, shifts).taken_out(samples)
             shifts = by_group(slope, left).real / (by_group(slope, slope).real + 1e-30)
             shifts = shifts.clip(-_LONGEST, _LONGEST)
@@ -93,4 +93,5 @@ class Differences:
         if energy(signal - moved) > _GAIN * energy(point.residual):
             return None
         total = replace(self, phases=self.phases + phases, shifts=self.shifts + shifts)
-        return total, Iterate(replace(point.problem, samples=moved), point.x, signal - moved)
+        problem = replace(point.problem, samples=moved)
+        return total, Iterate(problem, point.x, signal - moved, point.atoms)

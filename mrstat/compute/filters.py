@@ -1,0 +1,73 @@
+"""Filters on images, as SciPy's `ndimage` has them.
+
+Importing any part of SciPy takes a tenth of a Cartesian slice's whole time, and these are all that
+such a slice needs of it.
+"""
+
+import functools
+from typing import Literal
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mrstat.compute.arrays import Boolean, Complex, Real
+
+Edge = Literal["symmetric", "wrap", "constant"]
+"""How an image goes on beyond its ends, as for `np.pad`."""
+
+_REACH = 4  # standard deviations
+
+
+def blurred(
+    image: Complex, width: float, axes: tuple[int, ...] = (0, 1), edge: Edge = "symmetric"
+) -> Complex:
+    """By a Gaussian whose standard deviation is `width` voxels."""
+    radius = int(_REACH * width + 0.5)
+    weights = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
+    return _convolved(image, weights / weights.sum(), axes, edge)
+
+
+def averaged(image: Real) -> Real:
+    """The mean of each 3 x 3 voxels."""
+    return _convolved(image, np.full(3, 1 / 3), (0, 1), "symmetric")
+
+
+def _convolved(image: Complex, weights: Real, axes: tuple[int, ...], edge: Edge) -> Complex:
+    for axis in axes:
+        size = image.shape[axis]
+        sources = np.pad(np.arange(1, size + 1), weights.size // 2, edge)  # 0 is outside
+        matrix = np.zeros((size, 1 + size), image.real.dtype)
+        windows = np.arange(size)[:, None], sliding_window_view(sources, weights.size)
+        np.add.at(matrix, windows, np.broadcast_to(weights.astype(matrix.dtype), windows[1].shape))
+        lines = np.ascontiguousarray(np.moveaxis(image, axis, 0))
+        parts = matrix[:, 1:] @ lines.reshape(size, -1).view(matrix.dtype)
+        image = np.moveaxis(parts.view(image.dtype).reshape(lines.shape), 0, axis)
+    return image
+
+
+def largest_near(values: Real, reach: int) -> Real:
+    """Within `reach` places along the last axis."""
+    padded = np.pad(values, [*[(0, 0)] * (values.ndim - 1), (reach, reach)], "edge")
+    shifts = (padded[..., at : at + values.shape[-1]] for at in range(2 * reach + 1))
+    return functools.reduce(np.maximum, shifts)
+
+
+def dilated(mask: Boolean, steps: int) -> Boolean:
+    """With every voxel that is within that many `steps` along rows and columns."""
+    for _ in range(steps):
+        mask = largest_near(mask, 1) | largest_near(mask.T, 1).T
+    return mask
+
+
+def without_holes(mask: Boolean) -> Boolean:
+    """With every voxel that `mask` cuts off from the border, along rows and columns."""
+    gaps = np.pad(~mask, 1, constant_values=True)
+    runs = [np.cumsum(~gaps).reshape(gaps.shape), np.cumsum(~gaps.T).reshape(gaps.T.shape).T]
+    outside, count = np.zeros_like(gaps), 0
+    outside[0] = True
+    while count < (count := int(outside.sum())):
+        for run in runs:  # the border joins each row to the next, and is outside anyway
+            reached = np.zeros(run.max() + 1, bool)
+            reached[run[outside]] = True
+            outside = reached[run] & gaps
+    return ~outside[1:-1, 1:-1]
