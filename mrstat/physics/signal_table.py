@@ -32,9 +32,10 @@ Ranges: TypeAlias = Mapping[Parameter, tuple[float, float]]
 
 TOLERANCE = 2e-4  # RMS error over the RMS echo
 _COARSE_TOLERANCE = 8e-3  # the same, which fluid's errors dominate
-# Of log T1, log T2 and log B1. A coarse table needs fewer, but a spoiled train's echoes ripple with
-# B1, and what the nodes miss of that misleads a fitted field. A scan for the pool pins B1 anyway.
-_NODES_PER_UNIT, _COARSE_NODES, _POOLED_NODES = (3.3, 2.7, 9), (2.6, 1.9, 16), (3.1, 1.8, 6.3)
+# Per unit of log T1, log T2 and log B1. A spoiled train's echoes ripple with B1, and what the nodes
+# miss of that outweighs the other axes, and misleads a fitted field. A scan for the pool pins B1.
+_NODES, _POOLED_NODES = (3.3, 2.7, 9), (3.1, 1.8, 6.3)
+_SPOILED_NODES, _COARSE_NODES = (2.6, 2.4, 20), (2.6, 1.9, 16)
 _FEWEST_NODES = 4
 _NODES_PER_CYCLE = 24  # of B0 phase in one TR
 _MAX_ECHOES = 1.5e8  # nodes x readouts; bounds the memory that building takes
@@ -58,7 +59,7 @@ class SignalTable:
     def build(cls, sequence: Sequence, ranges: Ranges, coarse: bool = False) -> Self:
         """Tabulate over `ranges`, in the units of `Tissue.of`. One of no width fixes its value.
 
-        A `coarse` table is within about 0.3 % in tissue, and ten times as quick if spoiled.
+        A `coarse` table is within about 0.3 % in tissue, and four times as quick if spoiled.
         """
         box = Tissue.of(**{str(name): ends for name, ends in ranges.items()}).coordinates
         # A spoiler hides off-resonance, but for the phase at the echo.
@@ -66,7 +67,8 @@ class SignalTable:
         width = box[:, 1] - box[:, 0]
         tolerance = _COARSE_TOLERANCE if coarse else TOLERANCE
         nodes = _POOLED_NODES if box[PARAMETERS.index("pool")].any() else _COARSE_NODES
-        nodes = nodes if coarse else _NODES_PER_UNIT
+        ripples = sequence.is_spoiled_gradient_echo and bool(width[PARAMETERS.index("b1")])
+        nodes = nodes if coarse else _SPOILED_NODES if ripples else _NODES
         density = (*nodes, _NODES_PER_CYCLE * b0_time, 0)  # the pool is nearly a parabola
         counts = np.where(width > 0, np.ceil(width * density).clip(_FEWEST_NODES), 1).astype(int)
         probes = Tissue(box[:, :1] + width[:, None] * np.random.default_rng(0).random((AXES, 64)))
@@ -81,8 +83,10 @@ class SignalTable:
                 / (np.linalg.norm(weights * expected) or 1)
             )
             tails = _tails(polynomial) * np.not_equal(density, 0)
-            counts = np.where(tails > tails.max() / 3, np.ceil(1.4 * counts), counts).astype(int)
-            can_grow = tails.any() and counts.prod() < min(most, _MAX_ECHOES / len(basis))
+            grows = tails > tails.max() / 3
+            grows[PARAMETERS.index("b1")] &= not ripples  # the ripple goes on to any degree
+            counts = np.where(grows, np.ceil(1.4 * counts), counts).astype(int)
+            can_grow = grows.any() and counts.prod() < min(most, _MAX_ECHOES / len(basis))
             if error < max(tolerance, 3 * truncation[-1]) or not can_grow:
                 return cls(basis, spline, truncation, error)
 
