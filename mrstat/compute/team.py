@@ -33,12 +33,15 @@ class Team:
 
     def total(self, array: Real) -> Real:
         """The sum over ranks."""
-        if not self.communicator:
-            return array
-        result = np.empty_like(array, order="C")
-        own = np.ascontiguousarray(array)
-        _until(self.communicator.Iallreduce(own, result).Test)
-        return result
+        return self.summed_in_place(np.array(array, order="C")) if self.communicator else array
+
+    def summed_in_place(self, array: Real) -> Real:
+        """`total`, for a contiguous array that the caller can spare."""
+        if self.communicator:
+            from mpi4py.MPI import IN_PLACE
+
+            _until(self.communicator.Iallreduce(IN_PLACE, array).Test)
+        return array
 
     def each(self, value: Value) -> list[Value]:
         """Every rank's value."""

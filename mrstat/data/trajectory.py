@@ -20,7 +20,7 @@ class Trajectory:
     time: Real
     """s from the echo."""
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         readouts, samples = np.broadcast_shapes(self.kx.shape, self.ky.shape, self.time.shape)
         return readouts, samples
@@ -68,7 +68,7 @@ class Trajectory:
             return 1
         return max(1, round(float(np.diff(np.unique(self.ky)).max(initial=1))))
 
-    @property
+    @cached_property
     def sweeps(self) -> float:
         """How often each line is read, on average, or how often other paths cover their disc."""
         if self.is_lines:

@@ -95,18 +95,14 @@ class Voxels:
         """The voxels of a run of columns."""
         return slice(int(self.column_starts[columns.start]), int(self.column_starts[columns.stop]))
 
-    def shares(self, count: int, step: int = 1) -> list["Voxels"]:
+    def shares(self, count: int, by_lines: bool = False) -> list["Voxels"]:
         """At most `count` runs of whole columns with about as much work each, none empty.
 
-        They are cut at multiples of `step` columns from the first, if that leaves enough runs.
-        Columns that are taken in such blocks cost much the same however few voxels they hold.
+        If it goes `by_lines`, as an FFT does, a column costs that much besides its voxels.
         """
-        first, stop = self.column[0], self.column[-1] + 1
-        edges = np.append(np.arange(first, stop, step), stop)
-        if np.unique(self.column_starts[edges]).size <= 2 * count:
-            edges = np.arange(first, stop + 1)
+        edges = np.arange(self.column[0], self.column[-1] + 2)
         starts = self.column_starts[edges]
-        cost = starts + (step > 1) * self.shape[0] * (edges - first)
+        cost = starts + by_lines * self.shape[0] * (edges - edges[0])
         wanted = np.linspace(0, cost[-1], count + 1)
         cuts = np.unique(starts[np.abs(cost[:, None] - wanted).argmin(axis=0)])
         number = self.numbers

@@ -107,7 +107,7 @@ class TabulatedAtoms(ABC):
         for term, own in zip(self._terms, decayed, strict=True):
             own[:, 0] += term.slope * change
         self._encode(decayed, total)
-        return model.voxels.team.total(total)
+        return model.voxels.team.summed_in_place(total)
 
     def adjoint(self, samples: Complex) -> Complex:
         samples = np.ascontiguousarray(samples, np.complex64)

@@ -7,7 +7,6 @@ from typing import Literal, Self
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Real
-from mrstat.compute.lanes import LANES
 from mrstat.compute.powers import sample_powers
 from mrstat.data.messages import Estimate
 from mrstat.errors import Warn
@@ -141,7 +140,7 @@ class Task(Method):
 
     def shared_out(self, ranks: int) -> list["Task"]:
         """Runs of whole columns with about equal numbers of voxels: `ranks` of them, or fewer."""
-        shares = self.estimate.voxels.shares(ranks, LANES if self.model == "fast" else 1)
+        shares = self.estimate.voxels.shares(ranks, by_lines=self.model == "fast")
         return [
             replace(
                 self, estimate=restricted(self.estimate, own), first=restricted(self.first, own)

@@ -60,7 +60,8 @@ class SmallImages:
         count = int(PIXELS**0.5)
         side = (np.arange(count) - (count - 1) / 2) / count * _SPAN
         places = np.reshape(np.meshgrid(side, side), (2, -1))
-        waves = np.exp(-2j * np.pi * k @ places)
+        along_read, along_phase = np.exp(-2j * np.pi * k.T[..., None] * side)
+        waves = (along_phase[:, :, None] * along_read[:, None]).reshape(len(k), -1)
         self._design = (basis[:, :, None] * waves[:, None]).reshape(len(k), -1)
         self._places = np.tile(places, basis.shape[1])
         gram = scipy.linalg.blas.zherk(1, self._design.T).T
