@@ -10,11 +10,13 @@ along each parameter, where it moves the voxel by that parameter's noise amplifi
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mrstat.compute.arrays import Boolean, Real
 from mrstat.compute.filters import blurred
+from mrstat.compute.parallel import threaded_each
 from mrstat.data.voxels import Voxels
 from mrstat.fit.departures.misfit import Misfit
 from mrstat.solver.problem import Iterate
@@ -49,10 +51,8 @@ def relative_deviations(point: Iterate, noise: float, tissue: Boolean, iteration
     own, joined = point.problem.model.voxels, point.team.joined
     tissue = joined(tissue)
     features = _features(point, tissue)
-    variances = [
-        _pooled(own.whole, joined(each), features, tissue)[own.among(own.whole)] for each in squares
-    ]
-    return np.asarray(noise * np.sqrt(np.array(variances) / 2))
+    variances = threaded_each(partial(_pooled, own.whole, features, tissue), joined(squares.T).T)
+    return np.asarray(noise * np.sqrt(np.array(variances)[:, own.among(own.whole)] / 2))
 
 
 def _features(point: Iterate, tissue: Boolean) -> Real:
@@ -68,7 +68,7 @@ def _features(point: Iterate, tissue: Boolean) -> Real:
     return np.column_stack([np.ones(len(linear)), linear, linear**2])
 
 
-def _pooled(voxels: Voxels, squares: Real, features: Real, tissue: Boolean) -> Real:
+def _pooled(voxels: Voxels, features: Real, tissue: Boolean, squares: Real) -> Real:
     """A gamma regression with a logarithmic link, by Fisher scoring.
 
     The small terms keep it defined where features coincide or there is no tissue.

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from mrstat.compute.lanes import as_parts
 from mrstat.data.messages import Estimate, KSpace, Protocol
 from mrstat.errors import InputError
 from mrstat.pipeline.gadget import Run
@@ -113,7 +114,7 @@ def _continues(whole: KSpace | Estimate, early: KSpace | Estimate) -> bool:
                 (whole.sequence.sampled[: len(early.sequence)], early.sequence.sampled),
                 (whole.trajectory.kx, early.trajectory.kx),
                 (whole.trajectory.ky[:count], early.trajectory.ky),
-                (whole.samples[:count], early.samples),
+                (as_parts(whole.samples[:count]), as_parts(early.samples)),
             )
         )
     )

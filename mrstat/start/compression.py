@@ -15,6 +15,7 @@ import numpy as np
 
 from mrstat.compute.arrays import Complex
 from mrstat.compute.filters import blurred
+from mrstat.compute.lanes import as_parts
 from mrstat.compute.parallel import blocks, threaded_each, threaded_map
 from mrstat.compute.row_fft import unitary_fft
 from mrstat.data.messages import KSpace
@@ -73,13 +74,15 @@ def _columns(samples: Complex) -> Complex:
 
 def _covariances(samples: Complex, by_column: bool) -> Complex:
     """(column or sample, coil, coil)"""
+    # Squares of raw data can leave the range of single precision.
+    scale = max(float(np.ptp(as_parts(samples))), 1e-30)
 
     def part(block: slice) -> Complex:
-        values = _columns(samples[block]) if by_column else samples[block].T
-        values = np.ascontiguousarray(values, complex)  # squares of raw data can leave float32
-        return np.asarray(values @ values.conj().mT)
+        scaled = samples[block] * np.float32(1 / scale)
+        values = _columns(scaled) if by_column else np.ascontiguousarray(scaled.T)
+        return np.asarray(values @ values.conj().mT, complex)
 
-    return np.asarray(sum(threaded_map(part, blocks(len(samples), _READOUTS))))
+    return np.asarray(scale**2 * sum(threaded_map(part, blocks(len(samples), _READOUTS))))
 
 
 def _choose(covariance: Complex, noise: float, modes: range) -> tuple[int, float]:

@@ -40,8 +40,8 @@ class LineReader:
         self._arrived = self._lost = 0
         self._unit: Real | None = None
         self._partition: int | None = None
-        self._geometry: dict[bytes, tuple[Real, Real, bool]] = {}
-        self._positions: list[Real] = []
+        self._geometry: dict[bytes, tuple[Real, Real, bool, float]] = {}
+        self._positions: list[float] = []
         vendor = protocol.header.text("acquisitionSystemInformation/systemVendor")
         self._conjugate = "siemens" in vendor.lower()
         self._encodings = len(protocol.header.texts("encoding/encodedSpace/matrixSize/x"))
@@ -193,10 +193,11 @@ class LineReader:
             check_table_known(self.protocol.header, line, self._warn)
             place = given[0] / 1e3 + table_offset(self.protocol.header)
             valid = np.allclose(given[1:3] @ given[1:3].T, np.eye(2), atol=0.02)
-            self._geometry = {key: (place, self._orthonormal(given[1:], valid), valid)}
-        (position, directions, oriented), index = self._geometry[key], line.idx
+            axes = self._orthonormal(given[1:], valid)
+            self._geometry = {key: (place, axes, valid, float(place @ axes[2]))}
+        (position, directions, oriented, depth), index = self._geometry[key], line.idx
         return Placement(
-            slice=index.slice or self._slice_at(position @ directions[2]),
+            slice=index.slice or self._slice_at(depth),
             position=position,
             directions=directions,
             counters=(index.average, index.contrast, index.phase, index.repetition, index.set),
@@ -204,7 +205,7 @@ class LineReader:
             oriented=oriented,
         )
 
-    def _slice_at(self, depth: Real) -> int:
+    def _slice_at(self, depth: float) -> int:
         """Where every slice is counted as 0, their positions tell them apart."""
         for number, known in enumerate(self._positions):
             if abs(known - depth) < max(_SAME_PLACE, self.protocol.layout.thickness / 2):
