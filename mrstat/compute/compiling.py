@@ -58,6 +58,8 @@ class Source:
 
     def __init__(self, function: FunctionType) -> None:
         self.function = function
+        # Now, since an upgrade may replace the file under a server that is running.
+        self._file = _file_digest(Path(function.__code__.co_filename))
 
     def used(self) -> dict[str, Any]:
         """What it may take from its module."""
@@ -67,7 +69,7 @@ class Source:
     @functools.cached_property
     def digest(self) -> str:
         """Changes with its file, its constants, its helpers and the way that kernels are built."""
-        parts: list[object] = [_file_digest(Path(self.function.__code__.co_filename))]
+        parts: list[object] = [self._file]
         for value in self.used().values():
             if isinstance(value, Source):
                 parts.append(value.digest)
