@@ -51,7 +51,7 @@ def simulate_echoes(
 
 
 class Simulator:
-    """Simulates any part of `tissue` on the calling thread."""
+    """Simulates any part of `tissue`."""
 
     def __init__(
         self,
@@ -140,14 +140,15 @@ class _Scan:
             self._wait.size * (2 - self._is_real),
         )
         echoes = simd.empty((len(tissue), rows, -(-numbers // lanes)), precision)
-        total, tile = simd.empty((len(steps), rows, 2), precision), simd.zeros((lanes,), precision)
         longest = tissue.values("t2").reshape(-1, lanes).max(axis=1).tolist()
-        for group, own, t2, out in zip(
-            groups, decays, longest, np.split(echoes, len(groups)), strict=True
-        ):
-            total.fill(0)
-            self._player.play(group, self._depths, t2, total)
-            _at_echoes(total, (self._read, self._wait), own, 2 - self._is_real, tile, out)
+
+        def play(at: int) -> None:
+            total = simd.zeros((len(steps), rows, 2), precision)
+            self._player.play(groups[at], self._depths, longest[at], total)
+            tile, out = simd.zeros((lanes,), precision), echoes[at * lanes :][:lanes]
+            _at_echoes(total, (self._read, self._wait), decays[at], 2 - self._is_real, tile, out)
+
+        threaded_each(play, range(len(groups)))
         return echoes.reshape(len(tissue), rows, -1)[..., :numbers].view(self.dtype)
 
 

@@ -69,11 +69,11 @@ def _residual_energy(point: Iterate) -> tuple[Real, float]:
 
     def of_sweep(number: int) -> Real:
         lines = np.zeros((rows, len(coils), columns), np.complex64)
-        lines[..., : kx.size][ky[sweep == number] % rows] = point.residual[sweep == number]
+        own = sweep == number
+        lines[np.ix_(ky[own] % rows, np.arange(len(coils)), kx % columns)] = point.residual[own]
         hybrid = transformed(lines, along_read).transpose(1, 2, 0)
         images = transformed(hybrid, along_phase).reshape(len(coils), -1)
         return np.asarray(np.abs(np.sum(coils * images.take(places, axis=1), axis=0)) ** 2)
 
-    # Where kx begins only turns each voxel's phase.
     energy = rows * np.sum(threaded_each(of_sweep, range(sweep.max() + 1)), axis=0, dtype=float)
     return energy, ky.size * kx.size / (rows * columns**2)

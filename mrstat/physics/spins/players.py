@@ -15,6 +15,7 @@ from numpy.typing import DTypeLike
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Real
+from mrstat.compute.parallel import threaded_each
 from mrstat.physics.sequence import Sequence, Spoiler
 from mrstat.physics.spins import graph_kernels
 from mrstat.physics.spins.bloch import balanced_train
@@ -101,10 +102,13 @@ class TimelinePlayer:
             tissue = Tissue.of(1.0, _TRIAL_T2, np.linspace(0.7, 1.3, lanes))
             upper = np.unique(np.abs(sub_slices(steps.time_bandwidth)[0]))
             halves = simd.zeros((2, len(steps), 1, 2), np.float32)
-            for depths, half in zip((upper, -upper), halves, strict=True):
-                player.play(
-                    steps.groups(depths, tissue, (), np.float32)[0], depths, _TRIAL_T2, half
-                )
+
+            def play(side: int) -> None:
+                depths = (-1) ** side * upper
+                group = steps.groups(depths, tissue, (), np.float32)[0]
+                player.play(group, depths, _TRIAL_T2, halves[side])
+
+            threaded_each(play, range(2))
             halves[1, :, :, 0] *= -1
             return bool(
                 np.linalg.norm(np.diff(halves, axis=0)) < _MIRRORED * np.linalg.norm(halves)
