@@ -67,7 +67,8 @@ class RegularPlayer:
         sequence, rows, precision = self._sequence, out.shape[1], self._precision
         if sequence.spoiler:
             count = self._states or state_count(sequence, t2, self._tolerance)
-            states, planar = simd.zeros((rows, count, 8), precision), self._is_planar(group)
+            # A ninth part, never used, keeps the orders from falling into the same cache sets.
+            states, planar = simd.zeros((rows, count, 9), precision), self._is_planar(group)
             spoiled_train(*group, self._train, self._damping(count), planar, states, out)
         else:
             states = simd.zeros((rows, 1, 6), precision)
