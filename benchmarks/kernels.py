@@ -54,13 +54,25 @@ def tissues(count: int) -> Tissue:
 
 
 @kernel
-def _multiply_add(out: Real, count: int) -> None:
+def _multiply_add(out: Real, count: int, chains: int) -> None:
+    """AVX-512 needs 8 `chains` to hide its latency, and AVX2 has registers for only 6."""
     one = filled(out, 0.999)
     a, b, c, d, e, f, g, h = one, one * 2, one * 3, one * 4, one * 5, one * 6, one * 7, one * 8
-    for _ in range(count):
+    for _ in range(count * (chains == 8)):
         a, b, c, d = a * one + one, b * one + one, c * one + one, d * one + one
         e, f, g, h = e * one + one, f * one + one, g * one + one, h * one + one
-    store(out, (0,), a + b + c + d + e + f + g + h)
+    store(out, (0,), g + h)
+    for _ in range(count * (chains == 6)):
+        a, b, c = a * one + one, b * one + one, c * one + one
+        d, e, f = d * one + one, e * one + one, f * one + one
+    store(out, (1,), a + b + c + d + e + f)
+
+
+def _arithmetic_rate(chains: int, count: int = 10**7) -> float:
+    """FLOP/s on all threads."""
+    sinks = simd.zeros((thread_count(), 2), np.float32)
+    seconds = best_time(lambda: threaded_each(lambda out: _multiply_add(out, count, chains), sinks))
+    return 2 * chains * count * sinks[:, 0].size / seconds
 
 
 def against_limits() -> str:
@@ -73,13 +85,7 @@ def against_limits() -> str:
 
 
 def _against_limits() -> str:
-    threads = range(thread_count())
-    sinks = [simd.zeros((1,), np.float32) for _ in threads]
-    flops = (
-        len(threads)
-        * 256e7
-        / best_time(lambda: threaded_each(lambda t: _multiply_add(sinks[t], 10**7), threads))
-    )
+    flops = max(map(_arithmetic_rate, (6, 8)))
 
     rank, count = 16, len(HEAD)
     columns = ColumnEncoding(
