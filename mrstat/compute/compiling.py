@@ -23,7 +23,7 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 before_compiling: list[Callable[[], None]] = []
-"""Each is called once, when a kernel is first not found on disk."""
+"""Before a kernel is compiled, the last of these is taken off and called."""
 
 
 def kernel(function: Callable[Arguments, None]) -> Callable[Arguments, None]:

@@ -22,9 +22,8 @@ def palette(quantity: Quantity) -> Integer:
     if quantity.colours in _WARPED:
         scaled = np.e * position
         position = np.where(scaled < 1, scaled, 1 + np.log(np.maximum(scaled, 1))) / 2
-    colours: Integer = np.round(255 * _colour_map(quantity.colours)(position)[:, :3]).astype(
-        np.uint8
-    )
+    shares = _colour_map(quantity.colours)(position)[:, :3]
+    colours: Integer = np.round(255 * shares).astype(np.uint8)
     return colours
 
 

@@ -6,7 +6,7 @@ rest of the slice. They lie in a small subspace V, and in few voxels, so they ar
 
     minimise over the images x:   | sum_k V[n, k] Fourier(S x_k) - r |^2 + sum_v |x_v|^2 / w_v
 
-to what the model leaves, r. The variances w follow the last x, which makes it scipy.sparse.
+to what the model leaves, r. The variances w follow the last x, which makes it sparse.
 """
 
 from dataclasses import dataclass, replace
