@@ -14,7 +14,7 @@ from mrstat.cli.log_stream import drop_unwritten_text, forgiving_stderr, open_st
 from mrstat.cli.options.commands import parser
 from mrstat.errors import InputError
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 
 
 def program() -> int:
@@ -37,6 +37,7 @@ def _keep_freed_memory() -> None:
     if sys.platform == "linux" and (setting := getattr(ctypes.CDLL(None), "mallopt", None)):
         setting(_M_MMAP_THRESHOLD, 32 * 2**20)
         setting(_M_TRIM_THRESHOLD, 256 * 2**20)
+        setting(_M_ARENA_MAX, 1)  # so that what one thread has freed serves the others
 
 
 def main(argv: Sequence[str] | None = None, *, is_alone: bool = False) -> int:

@@ -67,19 +67,23 @@ def previewed(
     `find_early` takes the place of `find` for previews, and gives None to drop one.
     """
     kept: tuple[Content, Result] | None = None
-    for message in messages:
+
+    def made_of(message: object) -> list[object]:
+        """A function, so that no variable holds a preview's samples once they have served."""
+        nonlocal kept
         if isinstance(message, kind):
             found = kept[1] if kept and _continues(message, kept[0]) else find(message, run)
             kept = None
-            yield apply(message, found, run)
-        elif isinstance(message, Preview) and isinstance(early := message.content, kind):
+            return [apply(message, found, run)]
+        if isinstance(message, Preview) and isinstance(early := message.content, kind):
             first = tentatively(partial(find_early or find, early), run)
             kept = None if first is None else (early, first)
             made = kept and tentatively(partial(apply, *kept), run)
-            if isinstance(made, KSpace | Estimate):
-                yield Preview(made)
-        else:
-            yield message
+            return [Preview(made)] if isinstance(made, KSpace | Estimate) else []
+        return [message]
+
+    for message in messages:
+        yield from made_of(message)
 
 
 def on_protocol(messages: Iterator[object], action: Callable[[Protocol], None]) -> Iterator[object]:

@@ -1,6 +1,7 @@
 """The preview of a slice that is still being scanned."""
 
 import threading
+import weakref
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from mrstat.data.layout import Layout
 from mrstat.data.train import Train
 from mrstat.fit import steps
 from mrstat.pipeline.chain import Pipeline
-from mrstat.pipeline.preview import preview_length
+from mrstat.pipeline.preview import Preview, preview_length
 from mrstat.pipeline.runner import run_pipeline
 from mrstat.plugin import Estimate, Gadget, KSpace, Maps, Protocol, Run
 from mrstat.simulation.accuracy import percentage_errors
@@ -83,6 +84,24 @@ def test_a_gadget_that_changes_the_slice_is_not_bypassed(long_scan, before, kind
     out = run_pipeline(Pipeline("changed", tuple(stages)), long_scan[0].messages(), run)
     assert sum(isinstance(each, Maps) for each in out) == 1
     assert "preview" not in run.record["slices"][0]
+
+
+def test_a_previews_samples_are_freed_once_the_slice_has_taken_over(long_scan):
+    samples, alive = [], []
+
+    def watched(preview):
+        samples.append(weakref.ref(preview.content.samples))
+        return preview
+
+    def looked(estimate):
+        alive.extend(each() is not None for each in samples)
+        return estimate
+
+    stages = list(Pipeline.load("default", {"fit.iterations": 1}).stages)
+    for before, stage in ("despike", plugged(Preview, watched)), ("fit", plugged(Estimate, looked)):
+        stages.insert([name for name, _ in stages].index(before), (f"before {before}", stage))
+    list(run_pipeline(Pipeline("watched", tuple(stages)), long_scan[0].messages(), Run()))
+    assert alive == [False]
 
 
 def test_a_scan_that_stops_right_after_its_preview(long_scan):
