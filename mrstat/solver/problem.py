@@ -22,6 +22,7 @@ import numpy as np
 from mrstat.compute.arrays import Boolean, Complex, Real
 from mrstat.compute.team import ALONE, Team
 from mrstat.encoding.model import Atoms, Model
+from mrstat.physics.tissue import Tissue
 from mrstat.solver.gauss_newton import Quadratic
 from mrstat.solver.linear.chain_rule import PLAIN_GAIN, Chain
 from mrstat.solver.linear.preconditioner import Preconditioner
@@ -66,8 +67,13 @@ class Problem:
         if not self.preconditioned:
             return Iterate(self, self.unknowns.pack(density / PLAIN_GAIN))
         unknowns = self.unknowns
-        atoms = self.model.at(unknowns.unpack(unknowns.pack(density))[1], unknowns.free)
+        atoms = self.atoms(unknowns.unpack(unknowns.pack(density))[1])
         return Iterate(self, unknowns.pack(density * np.sqrt(atoms.overlaps()[:, 0])), atoms=atoms)
+
+    def atoms(self, tissue: Tissue) -> Atoms:
+        """With a row for each kind of unknown."""
+        shared = self.unknowns.shared
+        return self.model.at(tissue, self.unknowns.free, shared.partners if shared else None)
 
 
 class Iterate:
@@ -80,8 +86,7 @@ class Iterate:
         self.problem, self.x = problem, x
         unknowns = problem.unknowns
         self.amplitude, self.tissue = unknowns.unpack(x)
-        partners = unknowns.shared.partners if unknowns.shared else None
-        self.atoms = atoms or problem.model.at(self.tissue, unknowns.free, partners)
+        self.atoms = atoms or problem.atoms(self.tissue)
         overlaps = self.atoms.overlaps() if problem.preconditioned else None
         voxels, shared = problem.model.voxels, unknowns.shared
         frame, field = voxels.frame(problem.model.dtype), shared.field if shared else None
