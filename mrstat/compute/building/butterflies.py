@@ -13,7 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mrstat.compute.building.operations import FLAGS, splat, vectors_of
+from mrstat.compute.building.operations import FLAGS, register_bytes, splat, vectors_of
+from mrstat.compute.simd import BYTES
 
 
 @dataclass(frozen=True)
@@ -86,37 +87,44 @@ def _typed(
 
     def generate(context: Any, builder: Any, _signature: Any, values: Any) -> None:
         _, gap, runs, _, adjoint, _ = values
-        start, whole = vectors_of(context, builder, x, values[0]), gap.type
+        whole, number = gap.type, context.get_value_type(x.dtype)
+        # A butterfly of whole vectors would not fit into narrower registers.
+        pieces = BYTES // register_bytes(context)
+        piece = ir.VectorType(number, 8 * BYTES // x.dtype.bitwidth // pieces)
+        start = builder.bitcast(vectors_of(context, builder, x, values[0]), piece.as_pointer())
         table = context.make_array(roots)(context, builder, values[3]).data
-        table = builder.bitcast(table, context.get_value_type(x.dtype).as_pointer())
+        table = builder.bitcast(table, number.as_pointer())
 
-        def parts(data: Any, first: Any, step: Any, t: Any, swap: Any) -> list[Any]:
-            index = builder.mul(builder.add(first, builder.mul(step, t)), whole(2))
-            return [
-                builder.gep(data, [builder.add(index, o)])
-                for o in (swap, builder.xor(swap, whole(1)))
-            ]
+        def run_of(first: Any, step: Any, unit: int) -> list[Any]:
+            gap = builder.mul(step, whole(unit))
+            return [builder.gep(first, [builder.mul(gap, whole(t))]) for t in range(count)]
 
         def twiddled(points: list[_Symbol], p: Any) -> list[_Symbol]:
-            for t in range(1, count):
-                root = parts(table, whole(0), builder.mul(p, runs), whole(t), whole(0))
-                root = [splat(builder, builder.load(part), points[t].re.type) for part in root]
-                points[t] = points[t].turned(*root)
+            for t, root in list(enumerate(run_of(table, builder.mul(p, runs), 2)))[1:]:
+                parts = (builder.load(builder.gep(root, [whole(part)])) for part in range(2))
+                points[t] = points[t].turned(*(splat(builder, part, piece) for part in parts))
             return points
 
-        def through_runs(p: Any, before: bool, after: bool) -> None:
+        def butterfly(first: Any, p: Any, before: bool, after: bool) -> None:
             # Swapping real and imaginary parts on the way in and out conjugates every root.
-            swap = builder.zext(adjoint, whole)
-            with cgutils.for_range(builder, runs) as run:
-                first = builder.add(p, builder.mul(run.index, builder.mul(gap, whole(count))))
-                places = [parts(start, first, gap, whole(t), swap) for t in range(count)]
-                points = [_Symbol(builder, *(builder.load(a, align=1) for a in p)) for p in places]
-                points = _transform(twiddled(points, p) if before else points)
-                for point, (re, im) in zip(
-                    twiddled(points, p) if after else points, places, strict=True
-                ):
-                    builder.store(point.re, re, align=1)
-                    builder.store(point.im, im, align=1)
+            swap = whole(int(before)) if before or after else builder.zext(adjoint, whole)
+            parts = (builder.mul(o, whole(pieces)) for o in (swap, builder.xor(swap, whole(1))))
+            runs = (run_of(builder.gep(first, [part]), gap, 2 * pieces) for part in parts)
+            places = list(zip(*runs, strict=True))
+            points = [_Symbol(builder, *(builder.load(a, align=1) for a in p)) for p in places]
+            points = _transform(twiddled(points, p) if before else points)
+            for point, (re, im) in zip(
+                twiddled(points, p) if after else points, places, strict=True
+            ):
+                builder.store(point.re, re, align=1)
+                builder.store(point.im, im, align=1)
+
+        def through_runs(p: Any, before: bool, after: bool) -> None:
+            with cgutils.for_range(builder, builder.mul(runs, whole(pieces))) as loop:
+                run, own = (f(loop.index, whole(pieces)) for f in (builder.udiv, builder.urem))
+                point = builder.add(p, builder.mul(run, builder.mul(gap, whole(count))))
+                at = builder.add(builder.mul(point, whole(2 * pieces)), own)
+                butterfly(builder.gep(start, [at]), p, before, after)
 
         through_runs(whole(0), False, False)
         with builder.if_else(adjoint) as branches:

@@ -52,6 +52,11 @@ def vectors_of(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return builder.bitcast(data, context.get_value_type(_VectorType(kind.dtype)).as_pointer())
 
 
+def register_bytes(context: Any) -> int:
+    """While compiling: the width of the target's own vectors. Narrower ones gain no more."""
+    return BYTES if "+avx512f" in context.codegen().magic_tuple()[2] else BYTES // 2
+
+
 def splat(builder: Any, scalar: Any, vector: Any) -> Any:
     """While compiling: `scalar` in every lane of the type `vector`."""
     empty = ir.Constant(vector, None)
