@@ -43,10 +43,10 @@ def simulate_echoes(
     simulator = Simulator(sequence, tissue, free, dtype, states, coarse)
     echoes = np.empty((len(tissue), 1 + len(free), int(sequence.sampled.sum())), simulator.dtype)
 
-    def fill(block: slice) -> None:
+    def fill(block: Integer) -> None:
         echoes[block] = simulator.echoes(block)
 
-    threaded_each(fill, blocks(len(tissue), BLOCK))
+    threaded_each(fill, simulator.blocks())
     return echoes
 
 
@@ -69,12 +69,17 @@ class Simulator:
         ]
         self.dtype = np.result_type(*(scan.dtype for scan in self._scans))
 
-    def echoes(self, voxels: slice) -> Complex:
+    def blocks(self) -> list[Integer]:
+        """Voxels that need about as many states as each other, the costliest first."""
+        order = np.argsort(-self._tissue.values("t2"), kind="stable")
+        return [order[block] for block in blocks(order.size, BLOCK)]
+
+    def echoes(self, voxels: slice | Integer) -> Complex:
         """(voxel, row, readout). Equal voxels are simulated once."""
         # Sorted by T2, since voxels that share a vector also share their states.
         order = [1, 0, 2, 3, 4]
         distinct, index = np.unique(
-            self._tissue.coordinates[order, voxels], axis=1, return_inverse=True
+            self._tissue[voxels].coordinates[order], axis=1, return_inverse=True
         )
         padding = ((0, 0), (0, -distinct.shape[1] % simd.lanes(self._precision)))
         tissue = Tissue(np.pad(distinct[order], padding, mode="edge"), self._tissue.exchange_rate)

@@ -21,9 +21,9 @@ from typing import Self, TypeAlias
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from mrstat.compute.arrays import Boolean, Complex, Real
-from mrstat.compute.parallel import blocks, threaded_each
-from mrstat.physics.echoes import BLOCK, Simulator, simulate_echoes
+from mrstat.compute.arrays import Boolean, Complex, Integer, Real
+from mrstat.compute.parallel import threaded_each
+from mrstat.physics.echoes import Simulator, simulate_echoes
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.spline import AXES, Spline
 from mrstat.physics.tissue import PARAMETERS, Parameter, Tissue
@@ -152,10 +152,10 @@ def _decompose(
     dtype = simulator.dtype
     trains = np.empty((len(nodes), int(sequence.sampled.sum())), dtype)
 
-    def fill(block: slice) -> None:
+    def fill(block: Integer) -> None:
         trains[block] = simulator.echoes(block)[:, 0] * weights[block]
 
-    threaded_each(fill, blocks(len(nodes), BLOCK))
+    threaded_each(fill, simulator.blocks())
     vectors, truncation = _leading_vectors(trains.view(np.float32))
     rank = _rank_for(truncation, TOLERANCE if coarse else TOLERANCE / 10)
     vectors = np.ascontiguousarray(vectors[:rank])

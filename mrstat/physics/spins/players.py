@@ -24,10 +24,11 @@ from mrstat.physics.spins.excitation import sub_slices
 from mrstat.physics.spins.graph import Graph, seen_weights
 from mrstat.physics.spins.steps import Group, Steps
 from mrstat.physics.timeline import Timeline
-from mrstat.physics.tissue import Tissue
+from mrstat.physics.tissue import LIMITS, Tissue
 
 _TOLERANCE = 5e-3  # on one pathway. Those that are cut carry so little that echoes keep 1e-4.
 _T2_STEP, _LEAST_T2 = 1.6, 0.02  # tissues within that ratio share a graph; s
+_LONGEST_T2 = 1.001 * LIMITS["t2"][1]  # so that no table pays for a graph beyond its range
 _MIRRORED = 3e-4  # of the echoes
 # Times the tolerances, where echoes may be coarse. They then keep 1e-3, or 5e-3 in fluid.
 _SLACK, _MORE_SLACK, _FLUID_T2 = 10, 30, 0.4
@@ -132,6 +133,7 @@ class TimelinePlayer:
     def _graph_for(self, t2: float) -> Any:
         step = _T2_STEP ** (1 + self._coarse)
         top = _LEAST_T2 * step ** np.ceil(np.log(max(t2 / _LEAST_T2, 1)) / np.log(step))
+        top = min(top, _LONGEST_T2) if t2 <= _LONGEST_T2 else top
         slack = 1 if not self._coarse else _SLACK if top < _FLUID_T2 else _MORE_SLACK
         return self._remembered((top, slack, self._diffusivity), lambda: self._graph(top, slack))
 
