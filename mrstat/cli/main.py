@@ -1,6 +1,6 @@
 """Runs a command and turns its outcome into an exit status."""
 
-import ctypes
+import contextlib
 import gc
 import importlib
 import os
@@ -9,12 +9,15 @@ import sys
 import traceback
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 
+from mrstat import heap
 from mrstat.cli.log_stream import drop_unwritten_text, forgiving_stderr, open_standard_streams
 from mrstat.cli.options.commands import parser
+from mrstat.compute.parallel import is_one_of_several, thread_count
 from mrstat.errors import InputError
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
+_MEMORY_PER_BYTE = 4  # of a scan's file, which its reconstruction is sure to need
 
 
 def program() -> int:
@@ -22,7 +25,7 @@ def program() -> int:
     # Going through the libraries' objects would take half a second. `_run` sets them aside.
     gc.set_threshold(50_000)
     gc.disable()
-    _keep_freed_memory()
+    heap.keep_freed_memory()
     open_standard_streams()
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
         signal.signal(signal.SIGHUP, signal.default_int_handler)  # so that it cleans up
@@ -30,14 +33,6 @@ def program() -> int:
     drop_unwritten_text()
     gc.freeze()
     return status
-
-
-def _keep_freed_memory() -> None:
-    """Otherwise glibc returns each work array to the system, and page faults bring it back."""
-    if sys.platform == "linux" and (setting := getattr(ctypes.CDLL(None), "mallopt", None)):
-        setting(_M_MMAP_THRESHOLD, 32 * 2**20)
-        setting(_M_TRIM_THRESHOLD, 256 * 2**20)
-        setting(_M_ARENA_MAX, 1)  # so that what one thread has freed serves the others
 
 
 def main(argv: Sequence[str] | None = None, *, is_alone: bool = False) -> int:
@@ -55,6 +50,8 @@ def _run(arguments: Namespace, is_alone: bool) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up
     try:
+        if is_alone:
+            heap.fetch_memory(_memory_for(arguments))
         from mrstat.cli.console import logging_to_console
 
         if arguments.command not in ("send", "resend", "sequence", "regions"):
@@ -84,6 +81,16 @@ def _run(arguments: Namespace, is_alone: bool) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
+
+
+def _memory_for(arguments: Namespace) -> int:
+    """Bytes that are worth fetching ahead. Under MPI, or on one core, none is idle to do it."""
+    if is_one_of_several() or thread_count() == 1:
+        return 0
+    if arguments.command == "recon":
+        with contextlib.suppress(OSError, ValueError):
+            return _MEMORY_PER_BYTE * Path(arguments.scan[0]).stat().st_size
+    return heap.MOST_BYTES if arguments.command == "serve" else 0
 
 
 def _fail(status: int, message: str) -> int:

@@ -19,7 +19,13 @@ from mrstat.errors import InputError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _own = threading.local()
+
+
+def is_one_of_several() -> bool:
+    """Whether an MPI launcher has started other ranks beside this process."""
+    return any(os.environ.get(name, "1") != "1" for name in _SIZE_VARIABLES)
 
 
 def thread_count() -> int:

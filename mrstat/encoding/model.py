@@ -10,17 +10,14 @@ weights the atom itself, and each further row its derivative for one free parame
 lambda included. The paper's M rho uses row 0 alone; J v and J^H v follow by the chain rule.
 """
 
-import functools
 from collections.abc import Callable
 from typing import ClassVar, Protocol
-
-import numpy as np
 
 from mrstat.compute.arrays import Complex, Real
 from mrstat.compute.lanes import Frame
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
-from mrstat.physics.tissue import RELAXATION, Parameter, Tissue
+from mrstat.physics.tissue import Parameter, Tissue
 
 
 class Atoms(Protocol):
@@ -44,7 +41,8 @@ class Atoms(Protocol):
         """Approximate inner products of each voxel's rows with those further down its column.
 
         For a block of the `frame`, the function gives (y, width + 1, row, row, 2, lane).
-        The upper voxel is the conjugated one. A model with a `spectrum` gives distance 0 alone.
+        The upper voxel is the conjugated one, and entries beyond the block's end mean nothing. A
+        model with a `spectrum` gives distance 0 alone.
         """
 
     def spectrum(self) -> Real | None:
@@ -82,22 +80,3 @@ class Model(Protocol):
 def normal_product(atoms: Atoms, weights: Complex) -> Complex:
     """`Atoms.normal` for `weights` (voxel, row)."""
     return atoms.frame.unpacked_complex(atoms.normal(atoms.frame.packed(weights + 0j)))
-
-
-def with_mixture(rows: Complex, partners: Complex, free: tuple[Parameter, ...]) -> Complex:
-    """`rows` (voxel, row, time) and one more: what is new in the sum of two other voxels' echoes.
-
-    That is the part of `partners` (voxel, time) that density, T1 and T2 cannot make, and so the
-    shape that a voxel's signal takes on when it holds some of each.
-    """
-    new, known = partners, list[Complex]()
-    floor = 1e-7 * np.vecdot(rows[:, 0], rows[:, 0]).real
-
-    def beyond(vector: Complex, unit: Complex) -> Complex:
-        return np.asarray(vector - np.vecdot(unit, vector).real[:, None] * unit)
-
-    for row in (0, *(row for row, name in enumerate(free, 1) if name in RELAXATION)):
-        own = functools.reduce(beyond, known, rows[:, row])
-        known.append(own / np.sqrt(np.vecdot(own, own).real + floor)[:, None])
-        new = beyond(new, known[-1])
-    return np.concatenate([rows, new[:, None]], axis=1)

@@ -14,7 +14,7 @@ from mrstat.compute.arrays import Complex, Real
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.decay import decay_series
-from mrstat.encoding.model import with_mixture
+from mrstat.encoding.mixture import with_mixture
 from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import Parameter, Tissue
 

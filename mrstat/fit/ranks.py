@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from mrstat.compute.parallel import in_background, one_thread, thread_count
+from mrstat.compute.parallel import in_background, is_one_of_several, one_thread, thread_count
 from mrstat.compute.team import ALONE, Team
 from mrstat.errors import InputError
 from mrstat.fit.task import Report, Task
@@ -23,7 +23,6 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 Work = Callable[[Task, Team, TableCache, Report], Result]
 
-_SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _SHORT_NAP, _LONGEST_NAP = 0.003, 0.02  # s. MPI's own waiting spins on a whole core.
 _STOP, _COLUMNS, _SLICES, _JOBS = "stop", "columns", "slices", "jobs"
 
@@ -40,7 +39,7 @@ class Cluster:
     @classmethod
     def join(cls) -> Self:
         """MPI is loaded only if a launcher has started several ranks."""
-        if all(os.environ.get(name, "1") == "1" for name in _SIZE_VARIABLES):
+        if not is_one_of_several():
             return cls()
         try:
             from mpi4py import MPI

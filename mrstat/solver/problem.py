@@ -20,6 +20,7 @@ from typing import Self
 import numpy as np
 
 from mrstat.compute.arrays import Boolean, Complex, Real
+from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.team import ALONE, Team
 from mrstat.encoding.model import Atoms, Model
 from mrstat.physics.tissue import Tissue
@@ -40,6 +41,7 @@ _WILD = 1.0  # step in a logarithm: well beyond what the damping is meant to all
 _CAUTION, _MOST_CAUTION, _FORGIVENESS = 100.0, 1e4, 0.5
 _CENTRE = 0.4  # of k-space along each axis, which leaves out the misfit of edges
 _FAINT = 0.03  # of the typical amplitude, and less than any voxel that the maps show
+_READOUTS = 128  # that one thread takes at a time
 _AT_BOUND = 0.01  # a reflected step ends near a bound, and seldom on it
 
 
@@ -95,11 +97,15 @@ class Iterate:
         if shared:
             self._chain = replace(self._chain, trust=shared.trust)
         self.density = self._chain.density
-        if residual is None:
-            residual = self.atoms.forward(self.density[:, None])
-            residual -= problem.samples
-        self.residual = residual
-        self.misfit = float(np.sqrt(energy(residual) / residual.size))
+        self.residual = self.atoms.forward(self.density[:, None]) if residual is None else residual
+
+        def squares(part: slice) -> float:
+            if residual is None:
+                self.residual[part] -= problem.samples[part]
+            return energy(self.residual[part])
+
+        total = sum(threaded_each(squares, blocks(len(self.residual), _READOUTS)))
+        self.misfit = float(np.sqrt(total / self.residual.size))
         """The root mean square of the residual."""
 
     def moved(self, x: Real) -> Self:
@@ -216,18 +222,18 @@ class Iterate:
         return Quadratic(gradient, hessian, inverse, problem.unknowns.bounds, *layout)
 
     def _damping(self, damped: bool) -> Real:
-        damping = np.full(self.x.size, self.misfit**2)
+        damping, size = np.zeros(self.x.size), np.abs(self.amplitude)
         local, coefficients = self.problem.unknowns.split(damping)
-        size = np.abs(self.amplitude)
         typical = typical_magnitude(size, self.team)
-        local[:, :2] /= typical**2
-        # Undamped, a trace remains to keep the Hessian definite.
-        local[:, 2:] *= _DAMPING * np.reshape(self.problem.caution, (-1, 1)) if damped else 0.1
-        if coefficients.size:  # the field and the mixtures have penalties of their own
-            coefficients[:] = local[:, -1] = 0
         # An empty voxel keeps its tissue however small the residual gets.
         faint = _FAINT * typical
-        local[:, 2:] += self.residual.shape[2] * faint**2 * np.exp(-((size / faint) ** 2))[:, None]
+        empty = self.residual.shape[2] * faint**2 * np.exp(-np.minimum(size / faint, 9) ** 2)
+        # Undamped, a trace remains to keep the Hessian definite.
+        tissue = empty + self.misfit**2 * (_DAMPING * self.problem.caution if damped else 0.1)
+        for at, field in enumerate(local.T):
+            field[:] = (self.misfit / typical) ** 2 if at < 2 else tissue
+        if coefficients.size:  # the field and the mixtures have penalties of their own
+            local[:, -1] = empty
         return damping
 
 

@@ -115,7 +115,7 @@ class ColumnEncoding:
 
         def of_block(rows: slice) -> Real:
             count = coefficients.values.shape[3]
-            band = simd.zeros((rows.stop - rows.start, width + 1, count, count, 2), np.float32)
+            band = simd.empty((rows.stop - rows.start, width + 1, count, count, 2), np.float32)
             mixed = simd.empty((overlap.shape[1], 2), np.float32)
             own = coefficients.values, rows.start, self._coils[rows]
             kernels.band_block(*own, overlap, mixed, band)

@@ -18,7 +18,7 @@ from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.exact.direct_sums import LineSums
 from mrstat.encoding.exact.free_sums import FreeSums, Paths
-from mrstat.encoding.model import with_mixture
+from mrstat.encoding.mixture import with_mixture
 from mrstat.physics.echoes import Simulator
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.tissue import Parameter, Tissue
@@ -164,7 +164,7 @@ class ExactAtoms:
             echoes = np.ascontiguousarray(self._simulator.echoes(block))
             if self._partners:
                 first, second = (partner.echoes(block)[:, 0] for partner in self._partners)
-                echoes = with_mixture(echoes, first + second, self._free)
+                echoes = np.ascontiguousarray(with_mixture(echoes, first + second, self._free))
             if block.stop <= self._voxels_to_keep:
                 self._kept[block.start] = echoes
         return echoes

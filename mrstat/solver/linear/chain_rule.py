@@ -48,7 +48,8 @@ class Chain:
         """`overlaps` (voxel, row) are the atoms', or None for a constant g."""
         gain, slopes = np.full(amplitude.size, PLAIN_GAIN), np.zeros((amplitude.size, len(shear)))
         if overlaps is not None:
-            gain, slopes = overlaps[:, 0] ** -0.5, overlaps[:, 1:] @ -shear / overlaps[:, :1]
+            gain = 1 / np.sqrt(overlaps[:, 0])
+            slopes = (-shear.T @ overlaps.T[1:] * gain**2).T
         return cls(space, gain, amplitude * gain, slopes, shear.astype(space.frame.dtype))
 
     @cached_property
