@@ -5,6 +5,7 @@ a gadget yields a changed copy (`dataclasses.replace`) and leaves the arrays it 
 """
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 from mrstat.compute.arrays import Complex, Real
 from mrstat.data.geometry import Geometry
@@ -123,3 +124,13 @@ class Estimate:
     tissue: Tissue
     sensitivities: Complex
     """(voxel, coil)"""
+
+
+Message = TypeVar("Message", Readout, Placement)
+
+
+def changed(message: Message, **changes: object) -> Message:
+    """As `dataclasses.replace`, which for every readout takes as long as the arithmetic."""
+    copy = object.__new__(type(message))
+    vars(copy).update(vars(message), **changes)
+    return copy

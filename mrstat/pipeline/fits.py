@@ -17,6 +17,14 @@ from mrstat.start import freedom
 
 def fitted(messages: Iterator[object], run: Run, method: Method) -> Iterator[object]:
     """`messages`, with each `Estimate` turned into its `Maps`."""
+    require(
+        method.precondition or run.options.b1 != "fit" or not method.b1_order,
+        "A smooth B1 field needs fit.precondition. Set fit.b1_field=voxel or --b1 nominal.",
+    )
+    require(
+        method.effort.solver != "lbfgs" or run.cluster.size == 1,
+        "L-BFGS runs on one rank. Start it without mpiexec.",
+    )
     expected: list[Sequence] = []
 
     def early(estimate: Estimate, run: Run) -> Task | None:
@@ -49,14 +57,6 @@ def fitted(messages: Iterator[object], run: Run, method: Method) -> Iterator[obj
 def _prepare(method: Method, expected: list[Sequence], run: Run, protocol: Protocol) -> None:
     options, sequence = run.options, protocol.train.expected
     expected.append(sequence)
-    require(
-        method.precondition or options.b1 != "fit" or not method.b1_order,
-        "A smooth B1 field needs fit.precondition. Set fit.b1_field=voxel or --b1 nominal.",
-    )
-    require(
-        method.effort.solver != "lbfgs" or run.cluster.size == 1,
-        "L-BFGS runs on one rank. Start it without mpiexec.",
-    )
     # A measured map's range depends on the slice.
     known = method.model == "fast" and isinstance(options.b1, str) and isinstance(options.b0, str)
     if known and (ranges := freedom.expected_ranges(protocol, options)):

@@ -14,6 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from mrstat.compute.lanes import as_parts
+from mrstat.compute.parallel import in_background
 from mrstat.data.messages import Estimate, KSpace, Protocol
 from mrstat.errors import InputError
 from mrstat.pipeline.gadget import Run
@@ -87,10 +88,16 @@ def previewed(
 
 
 def on_protocol(messages: Iterator[object], action: Callable[[Protocol], None]) -> Iterator[object]:
-    """`messages`, with `action` taken as the protocol passes, such as starting a table."""
+    """`messages`, with `action`, such as starting a table, begun as the protocol passes.
+
+    It runs while the readouts are read, and has ended before the next message goes on.
+    """
+    begun = None
     for message in messages:
+        if begun:
+            begun.result()
         if isinstance(message, Protocol):
-            action(message)
+            begun = in_background(partial(action, message), "protocol")
         yield message
 
 

@@ -133,9 +133,12 @@ def probe_echoes(sequence: Sequence, with_b0: bool = False) -> Complex:
 
     A preview and the scan as it was played are cut from those of the train that was expected.
     """
-    with _LOCK:
-        known = list(_ROWS.items())
-    for whole, rows in known:
+    with _LOCK:  # throughout, since several gadgets ask at the same moment
+        return _probe_echoes(sequence, with_b0)
+
+
+def _probe_echoes(sequence: Sequence, with_b0: bool) -> Complex:
+    for whole, rows in list(_ROWS.items()):
         wanted = np.pad(sequence.sampled, (0, max(len(whole) - len(sequence), 0)))
         covers = wanted.size == len(whole) and whole.sampled[wanted].all()
         if covers and (rows[:, 4].any() or not with_b0) and whole.starts_with(sequence):
@@ -144,8 +147,7 @@ def probe_echoes(sequence: Sequence, with_b0: bool = False) -> Complex:
     # Not coarse: under RF spoiling, T2 shows only in the states that this would drop.
     rows = simulate_echoes(sequence, _PROBES, free, dtype=np.float32)
     rows = rows if with_b0 else np.insert(rows, 4, 0, axis=1)
-    with _LOCK:
-        _ROWS[sequence] = rows
+    _ROWS[sequence] = rows
     return rows
 
 

@@ -5,12 +5,12 @@
 C is the covariance of the noise lines. With that sigma the data keeps its scale.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from mrstat.compute.arrays import Complex
-from mrstat.data.messages import Noise, Readout
+from mrstat.data.messages import Noise, Readout, changed
 from mrstat.errors import InputError, Warn
 
 _DEAD = 1e-8  # of the largest variance: far above rounding, and far below any live channel
@@ -31,7 +31,7 @@ class _Whitener:
             raise InputError("The number of coils changes in mid-scan. Convert each scan alone.")
         ratio = self.dwell / abs(line.dwell) if self.dwell and line.dwell else 1
         samples, noise = self.mixing @ line.samples, self.sigma * ratio**0.5
-        return replace(line, samples=samples, noise=noise, unmixing=self.unmixing)
+        return changed(line, samples=samples, noise=noise, unmixing=self.unmixing)
 
 
 class Covariance:

@@ -72,11 +72,11 @@ def _acquisitions(dataset: h5py.Dataset) -> Iterator[Acquisition]:
     for start in range(0, len(dataset), _BLOCK):
         block = dataset[start : start + _BLOCK]
         heads = block["head"].astype(acquisition_header_dtype)  # some writers pad the fields
-        for number, (head, row) in enumerate(zip(heads, block, strict=True), start + 1):
-            channels, samples = int(head["active_channels"]), int(head["number_of_samples"])
-            dimensions = int(head["trajectory_dimensions"])
+        sizes = heads[["active_channels", "number_of_samples", "trajectory_dimensions"]].tolist()
+        rows = zip(heads, sizes, block["data"], block["traj"], strict=True)
+        for number, (head, (channels, samples, dimensions), *arrays) in enumerate(rows, start + 1):
             limits.check_readout(channels, samples, dimensions)
-            data, path = np.asarray(row["data"], np.float32), np.asarray(row["traj"], np.float32)
+            data, path = (np.asarray(array, np.float32) for array in arrays)
             if data.size != 2 * channels * samples or path.size != samples * dimensions:
                 raise InputError(
                     f"Acquisition {number} holds {data.size // 2} samples, but announces "

@@ -79,7 +79,8 @@ def _half_maximum_width(area: Complex, course: Real) -> float:
     bins = np.arange(area.size) * parts // area.size
     middles = np.bincount(bins, course) / np.bincount(bins)
     sums = np.bincount(bins, area.real) + 1j * np.bincount(bins, area.imag)
-    profile = np.abs(np.exp(1j * np.pi * np.outer(widths, middles)) @ sums)
+    turns = np.exp(1j * np.pi * widths[1] * middles)
+    profile = np.abs(sums @ np.vander(turns, widths.size, increasing=True))
     above = profile - profile[0] / 2
     last = int(np.flatnonzero(above >= 0)[-1])
     if last == widths.size - 1:

@@ -1,12 +1,11 @@
 """A readout cropped to a smaller field of view."""
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 
 from mrstat.compute.row_fft import Sums, fourier_sums, transformed
-from mrstat.data.messages import Readout
+from mrstat.data.messages import Readout, changed
 
 
 @functools.lru_cache(4)
@@ -22,7 +21,7 @@ def cropped(line: Readout, field_of_view: float) -> Readout:
     keep = round(count * field_of_view / line.field_of_view)
     if line.path is not None or not 2 <= keep < count or line.centre != count // 2:
         return line
-    return replace(
+    return changed(
         line,
         samples=transformed(line.samples, *_there_and_back(count, keep)),
         centre=keep // 2,

@@ -1,12 +1,10 @@
 """Where in the patient the slices of a Pulseq scan lie."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mrstat.compute.arrays import Real
 from mrstat.data.header import Header
-from mrstat.data.messages import Readout
+from mrstat.data.messages import Readout, changed
 from mrstat.data.plan import Plan
 from mrstat.errors import Warn
 
@@ -56,8 +54,8 @@ class SlicePlaces:
         if not self._placed_already:
             offset = self._plan.slice_offsets[number]
             position = self._origin if self._several and self._origin is not None else position
-        position = position + np.append(self._plan.shift, offset) @ directions
+        position = position + np.dot((*self._plan.shift, offset), directions)
         number = number if self._several else given.slice
-        return replace(
-            line, placement=replace(given, slice=number, position=position, directions=directions)
+        return changed(
+            line, placement=changed(given, slice=number, position=position, directions=directions)
         )

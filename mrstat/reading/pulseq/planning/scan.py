@@ -50,7 +50,7 @@ class Readouts:
         self, at: int, lines: Lines, shift: Real, phase: float, with_path: bool = True
     ) -> tuple[Real, Complex]:
         """As `PlannedLine.course`, after a pulse of `phase` in rad."""
-        window, centre = self.windows[at], np.append(shift, self.depth)
+        window, centre = self.windows[at], np.array((*shift, self.depth))
         turned = receiver_phases(window, np.arange(window.count)) + phase
         if not (with_path or centre.any()):
             return np.empty((0, 2)), np.exp(-1j * turned)
