@@ -1,4 +1,4 @@
-"""glibc's heap, set up for a process that is mrstat's alone. Other C libraries are left as they are.
+"""glibc's heap, set up for a process of mrstat's own. Other C libraries are left alone.
 
 Fresh memory costs a page fault for every 4 kB, which in a virtual machine is a tenth of a slice's
 whole time. So freed memory is kept, and the first is fetched on the core that imports leave idle.

@@ -48,13 +48,14 @@ def positions(plan: FftPlan, frequencies: Integer) -> Integer:
 
 @inlined
 def pair_at(array: Real, at: int, swap: bool) -> Pair:
-    return load(array, (at, int(swap))), load(array, (at, 1 - swap))
+    """From (point, 2, lane)."""
+    return load(array, (2 * at + swap,)), load(array, (2 * at + 1 - swap,))
 
 
 @inlined
 def put_pair(array: Real, at: int, value: Pair, swap: bool) -> None:
-    store(array, (at, int(swap)), value[0])
-    store(array, (at, 1 - swap), value[1])
+    store(array, (2 * at + swap,), value[0])
+    store(array, (2 * at + 1 - swap,), value[1])
 
 
 @inlined

@@ -41,8 +41,7 @@ class Atoms(Protocol):
         """Approximate inner products of each voxel's rows with those further down its column.
 
         For a block of the `frame`, the function gives (y, width + 1, row, row, 2, lane).
-        The upper voxel is the conjugated one, and entries beyond the block's end mean nothing. A
-        model with a `spectrum` gives distance 0 alone.
+        The upper voxel is the conjugated one. A model with a `spectrum` gives distance 0 alone.
         """
 
     def spectrum(self) -> Real | None:

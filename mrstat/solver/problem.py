@@ -227,7 +227,7 @@ class Iterate:
         typical = typical_magnitude(size, self.team)
         # An empty voxel keeps its tissue however small the residual gets.
         faint = _FAINT * typical
-        empty = self.residual.shape[2] * faint**2 * np.exp(-np.minimum(size / faint, 9) ** 2)
+        empty = self.residual.shape[2] * faint**2 * np.exp(-(np.minimum(size / faint, 9) ** 2))
         # Undamped, a trace remains to keep the Hessian definite.
         tissue = empty + self.misfit**2 * (_DAMPING * self.problem.caution if damped else 0.1)
         for at, field in enumerate(local.T):

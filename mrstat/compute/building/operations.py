@@ -41,7 +41,7 @@ def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     ]
     shape = cgutils.unpack_tuple(builder, array.shape)
     offset = index[0]
-    for size, position in zip(shape[1:-1], index[1:], strict=True):
+    for size, position in zip(shape[1:-1], index[1:], strict=len(index) > 1):
         offset = builder.add(builder.mul(offset, size), position)
     return builder.gep(vectors_of(context, builder, kinds[0], values[0]), [offset])
 
@@ -73,7 +73,10 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: _Vecto
 
 @_intrinsic
 def load(_typing: Any, array: Any, index: Any) -> Any:
-    """`array[index]`, for a tuple that indexes every axis but the last. Nothing is checked."""
+    """`array[index]`, for a tuple that indexes every axis but the last. Nothing is checked.
+
+    A single index counts the vectors of the whole array, which needs no multiplication at run time.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature.args, values), align=1)

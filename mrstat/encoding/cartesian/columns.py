@@ -116,6 +116,7 @@ class ColumnEncoding:
         def of_block(rows: slice) -> Real:
             count = coefficients.values.shape[3]
             band = simd.empty((rows.stop - rows.start, width + 1, count, count, 2), np.float32)
+            band[-width:] = 0  # the kernel writes all but what lies beyond the column's end
             mixed = simd.empty((overlap.shape[1], 2), np.float32)
             own = coefficients.values, rows.start, self._coils[rows]
             kernels.band_block(*own, overlap, mixed, band)

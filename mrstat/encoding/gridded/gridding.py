@@ -1,23 +1,25 @@
 """The non-uniform FFT of a stack of images, whose results each readout mixes in its own way.
 
-    s[n, i] = sum_k U[n, k] sum_r image_k(r) exp(-2 pi i k[n, i] . r)
+    s[n, i] = sum_k U[n, k] f_k[n, i] sum_r image_k(r) exp(-2 pi i k[n, i] . r)
 
 The images are divided by the transform of a window, transformed on a finer grid, and interpolated
 with that window, exp(beta sqrt(1 - t^2)) (Barnett et al., SIAM J. Sci. Comput. 41, 2019). All
 images share their points, so one pass serves 16 of them. A library takes a pass for each.
 """
 
-from typing import NamedTuple, Self
+import math
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
-from mrstat.compute.compiling import kernel
-from mrstat.compute.lane_fft import plus, positions
-from mrstat.compute.parallel import threaded_each
-from mrstat.compute.simd import filled, load, store, summed_lanes
-from mrstat.encoding.gridded.stacks import Axis, Side, Stack, quick_plan
+from mrstat.compute.compiling import inlined, kernel
+from mrstat.compute.lane_fft import Pair, pair_at, plus, positions, put_pair
+from mrstat.compute.lanes import LANES
+from mrstat.compute.parallel import blocks, threaded_each
+from mrstat.compute.simd import filled, load, summed_lanes
+from mrstat.encoding.gridded.stacks import Axis, Side, Stack, in_lanes, quick_plan
 
 _TAPS, _FINER = 5, 1.5  # of the window and the grid, for an error below 1e-3
 _BETA = 0.97 * np.pi * _TAPS * (1 - 1 / (2 * _FINER))
@@ -33,6 +35,26 @@ _DISTANCES = (np.arange(_STEPS)[:, None] + 0.5) / _STEPS + np.arange(_TAPS) - _T
 _WEIGHTS = _window(_DISTANCES).astype(np.float32)
 
 
+class Mixing(NamedTuple):
+    basis: Real
+    """(group, readout, 2, lane) U"""
+    courses: Real
+    """(term, 1 or readout, sample) the real f that a run of images shares."""
+    terms: Real
+    """(term, group, lane) 1 for the images of that run."""
+
+    @classmethod
+    def of(cls, basis: Complex, courses: list[Real], counts: list[int]) -> Self:
+        """For `basis` (readout, image), of which runs of `counts` images share the `courses`."""
+        terms = simd.zeros((len(counts), -(-sum(counts) // LANES)), np.float32)
+        terms.reshape(len(counts), -1)[:, : sum(counts)] = np.repeat(np.eye(len(counts)), counts, 1)
+        return cls(in_lanes(basis.T), np.array(courses, np.float32), terms)
+
+    @classmethod
+    def plain(cls, basis: Complex, samples: int) -> Self:
+        return cls.of(basis, [np.ones((1, samples))], [basis.shape[1]])
+
+
 class Gridding(NamedTuple):
     axes: tuple[Axis, Axis]
     bands: list[Integer]
@@ -45,32 +67,30 @@ class Gridding(NamedTuple):
     def of(cls, turns: tuple[Real, Real], shape: tuple[int, int]) -> Self:
         """`turns` (readout, sample) are ky and kx in cycles per voxel, for images of `shape`."""
         axes, sampled = (_axis(shape[0]), _axis(shape[1])), turns[0].shape
-        points = np.empty((*sampled, 4), np.uint32)
-        points[..., 2], points[..., 3] = np.arange(sampled[0])[:, None], np.arange(sampled[1])
-        rows, columns = (axis.plan[1].size for axis in axes)
-        for at, size in enumerate((rows, columns)):
-            first = np.ceil(turns[at] * (size * _STEPS) - _TAPS * _STEPS / 2).astype(np.int64)
-            points[..., at] = (first + _STEPS - 1) % (size * _STEPS)
-        points, tiles = points.reshape(-1, 4), columns // _BAND + 1
-        band, tile = points[:, :2].T // (_STEPS * _BAND)
-        keys = band * tiles + tile
-        order = np.argsort(keys.astype(np.min_scalar_type(keys.max())), kind="stable")
-        bands = np.split(points.take(order, axis=0), np.cumsum(np.bincount(band))[:-1])
+        sizes = axes[0].plan[1].size, axes[1].plan[1].size
+        points = np.empty((math.prod(sampled), 4), np.uint32)
+        ends = np.zeros((sizes[0] // _BAND + 1, sizes[1] // _BAND + 1), np.int64)
+        along, across = (np.require(each, float, ["C", "W"]) for each in turns)
+        _sort(along, across, sizes, ends, points[:0])
+        ends = np.cumsum(ends).reshape(ends.shape) - ends
+        _sort(along, across, sizes, ends, points)
+        bands = np.split(points, ends[:-1, -1])
         return cls(axes, bands, (sampled[0], sampled[1]))
 
-    def forward(self, images: Stack, basis: Real) -> Complex:
-        """(readout, sample). `basis` is U as (group, readout, 2, lane)."""
+    def forward(self, images: Stack, mixing: Mixing) -> Complex:
+        """(readout, sample)"""
         grid = self.axes[0].applied(self.axes[1].applied(images, 2), 1)
-        samples = np.empty(self.shape, np.complex64)
-        threaded_each(lambda band: _interpolate(grid, band, _WEIGHTS, basis, samples), self.bands)
+        samples, fixed = np.empty(self.shape, np.complex64), (_WEIGHTS, tuple(mixing))
+        threaded_each(lambda band: _interpolate(grid, band, *fixed, samples), self.bands)
         return samples
 
-    def adjoint(self, samples: Complex, basis: Real) -> Stack:
+    def adjoint(self, samples: Complex, mixing: Mixing) -> Stack:
         sizes = (axis.spectrum.places.size for axis in self.axes)
-        grid = simd.zeros((len(basis), *sizes, 2), np.float32)
-        samples = np.ascontiguousarray(samples, np.complex64)
+        grid = simd.empty((len(mixing.basis), *sizes, 2), np.float32)
+        threaded_each(lambda rows: grid[:, rows].fill(0), blocks(grid.shape[1], 4 * _BAND))
+        samples, fixed = np.ascontiguousarray(samples, np.complex64), (_WEIGHTS, tuple(mixing))
         for apart in (self.bands[::2], self.bands[1::2]):
-            threaded_each(lambda band: _spread(grid, band, _WEIGHTS, basis, samples), apart)
+            threaded_each(lambda band: _spread(grid, band, *fixed, samples), apart)
         return self.axes[1].applied(self.axes[0].applied(grid, 1, True), 2, True)
 
 
@@ -85,39 +105,76 @@ def _axis(size: int) -> Axis:
 
 
 @kernel
-def _interpolate(grid: Stack, points: Integer, weights: Real, basis: Real, out: Complex) -> None:
-    zero = filled(grid, 0)
-    for at in range(len(points)):
-        (y, down), (x, across) = divmod(points[at, 0], _STEPS), divmod(points[at, 1], _STEPS)
-        n, re, im = points[at, 2], zero, zero
-        for group in range(len(grid)):
-            value = zero, zero
-            for i in range(_TAPS):
-                row = zero, zero
-                for j in range(_TAPS):
-                    own = load(grid, (group, y + i, x + j, 0)), load(grid, (group, y + i, x + j, 1))
-                    row = plus(row, own, weights[_STEPS - 1 - across, j])
-                value = plus(value, row, weights[_STEPS - 1 - down, i])
-            u_re, u_im = load(basis, (group, n, 0)), load(basis, (group, n, 1))
-            re, im = re + value[0] * u_re - value[1] * u_im, im + value[0] * u_im + value[1] * u_re
-        out[n, points[at, 3]] = complex(summed_lanes(re), summed_lanes(im))
+def _sort(ky: Real, kx: Real, sizes: tuple[int, int], ends: Integer, points: Integer) -> None:
+    """Each sample moves on the end of its tile, and is put there unless `points` is empty."""
+    for at in range(ky.size):
+        n, i = divmod(at, ky.shape[1])
+        y, x = _first_tap(ky[n, i], sizes[0]), _first_tap(kx[n, i], sizes[1])
+        tile = y // (_STEPS * _BAND), x // (_STEPS * _BAND)
+        if len(points):
+            own = points[ends[tile]]
+            own[0], own[1], own[2], own[3] = y, x, n, i
+        ends[tile] += 1
+
+
+@inlined
+def _first_tap(turn: float, size: int) -> int:
+    first = np.int64(np.ceil(turn * (size * _STEPS) - _TAPS * _STEPS / 2))
+    return int((first + _STEPS - 1) % (size * _STEPS))
 
 
 @kernel
-def _spread(grid: Stack, points: Integer, weights: Real, basis: Real, samples: Complex) -> None:
+def _interpolate(
+    grid: Stack, points: Integer, weights: Real, mixing: tuple[Real, ...], out: Complex
+) -> None:
+    zero = filled(grid, 0)
     for at in range(len(points)):
-        (y, down), (x, across) = divmod(points[at, 0], _STEPS), divmod(points[at, 1], _STEPS)
-        n, sample = points[at, 2], samples[points[at, 2], points[at, 3]]
+        (y, down), (x, across) = _place(points[at, 0]), _place(points[at, 1])
+        re, im = zero, zero
         for group in range(len(grid)):
-            u_re, u_im = load(basis, (group, n, 0)), load(basis, (group, n, 1))
+            value = zero, zero
+            for i in range(_TAPS):
+                row, line = (zero, zero), grid[group, np.uint64(y + i)]
+                for j in range(_TAPS):
+                    row = plus(row, pair_at(line, x + j, False), weights[across, j])
+                value = plus(value, row, weights[down, i])
+            u_re, u_im = _factor(mixing, group, points[at, 2], points[at, 3])
+            re, im = re + value[0] * u_re - value[1] * u_im, im + value[0] * u_im + value[1] * u_re
+        out[points[at, 2], points[at, 3]] = complex(summed_lanes(re), summed_lanes(im))
+
+
+@kernel
+def _spread(
+    grid: Stack, points: Integer, weights: Real, mixing: tuple[Real, ...], samples: Complex
+) -> None:
+    for at in range(len(points)):
+        (y, down), (x, across) = _place(points[at, 0]), _place(points[at, 1])
+        sample, along = samples[points[at, 2], points[at, 3]], weights[across]
+        taps = along[0], along[1], along[2], along[3], along[4]
+        for group in range(len(grid)):
+            u_re, u_im = _factor(mixing, group, points[at, 2], points[at, 3])
             re = u_re * sample.real + u_im * sample.imag
             im = u_re * sample.imag - u_im * sample.real
             for i in range(_TAPS):
-                weight = weights[_STEPS - 1 - down, i]
+                weight, line = weights[down, i], grid[group, np.uint64(y + i)]
                 row = re * weight, im * weight
                 for j in range(_TAPS):
-                    real, imaginary = (group, y + i, x + j, 0), (group, y + i, x + j, 1)
-                    own = load(grid, real), load(grid, imaginary)
-                    own = plus(own, row, weights[_STEPS - 1 - across, j])
-                    store(grid, real, own[0])
-                    store(grid, imaginary, own[1])
+                    own = plus(pair_at(line, x + j, False), row, taps[j])
+                    put_pair(line, x + j, own, False)
+
+
+@inlined
+def _place(steps: int) -> tuple[Any, Any]:
+    """The first tap, and the row of `_WEIGHTS`: unsigned, to spare the test for a negative one."""
+    return np.int64(steps // _STEPS), np.uint64(_STEPS - 1 - steps % _STEPS)
+
+
+@inlined
+def _factor(mixing: tuple[Real, ...], group: int, readout: int, sample: int) -> Pair:
+    basis, courses, terms = mixing
+    course = filled(basis, 0)
+    for term in range(len(terms)):
+        course += (
+            load(terms, (term, group)) * courses[term, min(readout, courses.shape[1] - 1), sample]
+        )
+    return load(basis, (group, readout, 0)) * course, load(basis, (group, readout, 1)) * course

@@ -1,12 +1,14 @@
 """The fast model for radial, spiral and other trajectories off the Cartesian grid.
 
-`forward` and `adjoint` take a `SubspaceNufft` for each decay term and coil. While
+`forward` and `adjoint` take a non-uniform FFT of every decay term's images for each coil. While
 decay during the readout is slight, `normal` drops it and becomes a convolution.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +19,8 @@ from mrstat.compute.lane_fft import pair_at, plus, put_pair
 from mrstat.compute.lanes import LANES
 from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.simd import filled, load, summed_lanes
-from mrstat.data.voxels import Voxels
-from mrstat.encoding.decay import Term
+from mrstat.encoding.gridded.convolution import Convolution
+from mrstat.encoding.gridded.gridding import Mixing
 from mrstat.encoding.gridded.nufft import SubspaceNufft
 from mrstat.encoding.gridded.stacks import Stack
 from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
@@ -40,16 +42,23 @@ class GriddedModel(TabulatedModel):
         return self._shared[0]
 
     @cached_property
-    def boxed(self) -> Voxels:
-        """The voxels, in the smallest image that holds those of every rank."""
-        whole = self.voxels.whole
-        rows, columns = (slice(index.min(), index.max() + 1) for index in (whole.row, whole.column))
-        return Voxels(self.voxels.mask[rows, columns])
+    def coils(self) -> list[Real]:
+        """Each (row, 2, lane) in the frame."""
+        return [self.voxels.frame().packed(coil + 0j) for coil in self.sensitivities.T]
 
     def at(
         self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None
     ) -> "GriddedAtoms":
         return GriddedAtoms(self, tissue, free, partners)
+
+
+class _Pass(NamedTuple):
+    """Decay terms whose basis images share the lanes of one non-uniform FFT."""
+
+    terms: slice
+    mixing: Mixing
+    coefficients: list[Real]
+    """For each run of voxels, (voxel, row, group, lane)."""
 
 
 class GriddedAtoms(TabulatedAtoms):
@@ -59,97 +68,140 @@ class GriddedAtoms(TabulatedAtoms):
         self._runs = blocks(len(self._base.voxels), _VOXELS)
         self._coefficients = threaded_each(coefficients, self._runs)
 
-    def _images(self, weights: Complex, coil: Complex, rank: int, voxels: Voxels) -> Stack:
-        """As `coil` (voxel,) sees them."""
-        images = simd.zeros((-(-rank // LANES), *voxels.shape, 2), np.float32)
-        seen = np.multiply(weights, coil[:, None], dtype=np.complex64, order="C")
-        self._by_runs(_expand, voxels, seen, images)
-        return images
+    @cached_property
+    def _passes(self) -> list[_Pass]:
+        """The later terms have low ranks, so they fill the lanes that the earlier leave."""
+        ranks, first, passes = [term.rank for term in self._terms], 0, []
+        for stop in range(1, len(ranks) + 1):
+            taken = sum(ranks[first:stop])
+            if stop == len(ranks) or ranks[stop] > -taken % LANES:
+                passes.append(self._pass(slice(first, stop)))
+                first = stop
+        return passes
 
-    def _weights(self, images: Stack, coil: Complex, voxels: Voxels) -> Complex:
-        """The adjoint of `_images`."""
-        weights = np.empty(self._overlaps.shape, np.complex64)
-        self._by_runs(_contract, voxels, weights, images)
-        weights *= coil.conj()[:, None].astype(np.complex64)
-        return weights
+    def _pass(self, terms: slice) -> _Pass:
+        ranks, courses = zip(
+            *((term.rank, term.course) for term in self._terms[terms]), strict=True
+        )
+        functions = np.concatenate([np.arange(rank) for rank in ranks])
+        mixing = Mixing.of(self._base.table.basis[:, functions], list(courses), list(ranks))
+        own = self._coefficients
+        if len(ranks) > 1:
+            lanes = np.pad(functions, (0, -functions.size % LANES))
+            own = threaded_each(lambda run: run.take(lanes, axis=2), own)
+        return _Pass(terms, mixing, [run.reshape(*run.shape[:2], -1, LANES) for run in own])
 
     def _by_runs(
-        self, work: Callable[..., None], voxels: Voxels, weights: Complex, images: Stack
+        self, work: Callable[..., None], part: _Pass, weights: Complex, images: Stack
     ) -> None:
+        """`weights` are (voxel, term, row)."""
+        voxels = self._base.voxels
+
         def of_run(at: int) -> None:
-            run, own = self._runs[at], self._coefficients[at]
-            by_group = own.reshape(*own.shape[:2], -1, LANES)
-            work(by_group, voxels.row[run], voxels.column[run], weights[run], images)
+            run, lanes = self._runs[at], (part.coefficients[at], part.mixing.terms)
+            work(*lanes, voxels.row[run], voxels.column[run], weights[run], images)
 
         threaded_each(of_run, range(len(self._runs)))
 
     def _encode(self, weights: list[Complex], out: Complex) -> None:
         out.fill(0)
-        model = self._base
-        for number, coil in enumerate(model.sensitivities.T):
-            for term, own in zip(self._terms, weights, strict=True):
-                images = self._images(own, coil, term.rank, model.voxels)
-                samples = model.transform.encoded(images, term.rank)
-                samples *= term.course
-                out[:, number] += samples
+        model, stacked = self._base, np.stack(weights, axis=1)
+        for (number, coil), part in product(enumerate(model.sensitivities.T), self._passes):
+            images = simd.zeros((len(part.mixing.basis), *model.voxels.shape, 2), np.float32)
+            seen = stacked[:, part.terms] * coil[:, None, None]
+            self._by_runs(_expand, part, np.ascontiguousarray(seen, np.complex64), images)
+            out[:, number] += model.transform.gridding.forward(images, part.mixing)
 
     def _decode(self, samples: Complex) -> list[Complex]:
+        model, (voxels, rows) = self._base, self._overlaps.shape
+        total = np.zeros((voxels, len(self._terms), rows), np.complex64)
+        for (number, coil), part in product(enumerate(model.sensitivities.T), self._passes):
+            images = model.transform.gridding.adjoint(samples[:, number], part.mixing)
+            weights = np.empty(total[:, part.terms].shape, np.complex64)
+            self._by_runs(_contract, part, weights, images)
+            total[:, part.terms] += weights * coil.conj()[:, None, None].astype(np.complex64)
+        return list(total.swapaxes(0, 1))
+
+    @cached_property
+    def _hessian(self) -> tuple[Convolution, Real]:
+        """With its images' coefficients, as (row of the frame, row, rank, lane)."""
         model = self._base
-
-        def part(term: Term, number: int) -> Complex:
-            images = model.transform.decoded(term.course * samples[:, number], term.rank)
-            return self._weights(images, model.sensitivities[:, number], model.voxels)
-
-        coils = range(samples.shape[1])
-        return [np.sum([part(term, number) for number in coils], axis=0) for term in self._terms]
+        convolution, rank = model.transform.convolution(model.voxels, self._normal_rank(ROUGH_RANK))
+        leading = np.concatenate([run[..., :rank] for run in self._coefficients])
+        return convolution, self.frame.packed(leading)
 
     def normal(self, weights: Real) -> Real:
-        return self.frame.packed(self._normal(self.frame.unpacked_complex(weights)))
-
-    def _normal(self, weights: Complex) -> Complex:
+        frame = self.frame
         if not self.decays_slightly:
-            return self.adjoint(self.forward(weights))
-        model, rank = self._base, self._normal_rank(ROUGH_RANK)
+            return frame.packed(self.adjoint(self.forward(frame.unpacked_complex(weights))))
+        convolution, leading = self._hessian
+        images = frame.empty(leading.shape[2], 2)
+        out = simd.zeros(weights.shape[:-1], np.float32)
 
-        def through(coil: Complex) -> Complex:
-            images = model.voxels.team.total(self._images(weights, coil, rank, model.boxed))
-            return self._weights(model.transform.convolved(images, rank), coil, model.boxed)
+        def mix(coil: Real, given: Real, result: Real, adjoint: bool) -> None:
+            def work(rows: slice) -> None:
+                _mix(leading[rows], coil[rows], given[rows], result[rows], adjoint)
 
-        return np.asarray(sum(map(through, model.sensitivities.T)))
+            threaded_each(work, blocks(len(frame), _VOXELS * 2 // LANES))
+
+        for coil in self._base.coils:
+            mix(coil, weights, images, False)
+            convolution.apply(images)
+            mix(coil, images, out, True)
+        return out
 
     def band(self, width: int) -> Callable[[slice], Real]:
         """Only each voxel with itself: here neighbours interact through `spectrum`."""
         model = self._base
-        own = np.concatenate([np.vecdot(c[:, :, None], c[:, None]) for c in self._coefficients])
+        own = np.concatenate(threaded_each(_gram, self._coefficients))
         return self.frame.packed(own[:, None] * np.complex64(model.trajectory.shape[1])).__getitem__
 
     def spectrum(self) -> Real | None:
         return self._base.transform.density
 
 
+def _gram(rows: Real) -> Real:
+    return np.asarray(np.einsum("vrk,vsk->vrs", rows, rows))
+
+
 @kernel
 def _expand(
-    coefficients: Real, row: Integer, column: Integer, weights: Complex, out: Stack
+    coefficients: Real, terms: Real, row: Integer, column: Integer, weights: Complex, out: Stack
 ) -> None:
     zero = filled(out, 0)
-    for v in range(len(weights)):
-        for group in range(len(out)):
-            total = zero, zero
-            for r in range(weights.shape[1]):
-                weight = weights[v, r]
-                total = plus(total, (weight.real, weight.imag), load(coefficients, (v, r, group)))
-            put_pair(out[group, row[v]], column[v], total, False)
+    for v, group in np.ndindex(len(weights), len(out)):
+        total = zero, zero
+        for term, r in np.ndindex(weights.shape[1:]):
+            weight, factor = weights[v, term, r], load(coefficients, (v, r, group))
+            total = plus(total, (weight.real, weight.imag), factor * load(terms, (term, group)))
+        put_pair(out[group, row[v]], int(column[v]), total, False)
 
 
 @kernel
 def _contract(
-    coefficients: Real, row: Integer, column: Integer, out: Complex, images: Stack
+    coefficients: Real, terms: Real, row: Integer, column: Integer, out: Complex, images: Stack
 ) -> None:
     zero = filled(images, 0)
-    for v in range(len(out)):
-        for r in range(out.shape[1]):
-            total = zero, zero
-            for group in range(len(images)):
-                value = pair_at(images[group, row[v]], column[v], False)
-                total = plus(total, value, load(coefficients, (v, r, group)))
-            out[v, r] = complex(summed_lanes(total[0]), summed_lanes(total[1]))
+    for v, term, r in np.ndindex(out.shape):
+        total = zero, zero
+        for group in range(len(images)):
+            factor = load(coefficients, (v, r, group)) * load(terms, (term, group))
+            total = plus(total, pair_at(images[group, row[v]], int(column[v]), False), factor)
+        out[v, term, r] = complex(summed_lanes(total[0]), summed_lanes(total[1]))
+
+
+@kernel
+def _mix(coefficients: Real, coil: Real, given: Real, out: Real, adjoint: bool) -> None:
+    """From weights to the images that `coil` sees. The `adjoint` adds to `out`."""
+    zero = filled(out, 0)
+    for row in range(len(out)):
+        own, (s_re, s_im) = out[row], pair_at(coil, row, False)
+        s_im = 0 - s_im if adjoint else s_im
+        for to in range(len(own)):
+            re, im = zero, zero
+            for at in range(given.shape[1]):
+                factor = load(coefficients, (row, to, at) if adjoint else (row, at, to))
+                re, im = plus((re, im), pair_at(given[row], at, False), factor)
+            old = pair_at(own, to, False) if adjoint else (zero, zero)
+            new = old[0] + re * s_re - im * s_im, old[1] + re * s_im + im * s_re
+            put_pair(own, to, new, False)

@@ -3,26 +3,29 @@
 s[n, i] = sum_k U[n, k] sum_r image_k(r) exp(-2 pi i k[n, i] . r)
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cache, cached_property
 
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Real
 from mrstat.data.trajectory import Trajectory
-from mrstat.encoding.gridded.gridding import Gridding
-from mrstat.encoding.gridded.stacks import Stack, from_lanes, in_lanes
+from mrstat.data.voxels import Voxels
+from mrstat.encoding.gridded.convolution import Convolution
+from mrstat.encoding.gridded.gridding import Gridding, Mixing
+from mrstat.encoding.gridded.stacks import from_lanes, in_lanes
 from mrstat.encoding.gridded.toeplitz import Toeplitz
 
 
 class SubspaceNufft:
-    """Images are (rank, phase, read), or a `Stack` of the first `rank` of them."""
+    """Images are (rank, phase, read)."""
 
     def __init__(self, basis: Complex, trajectory: Trajectory, shape: tuple[int, int]) -> None:
         """`basis` is (readout, rank)."""
         self._basis, self._trajectory, self._shape = basis, trajectory, shape
-        self._convolutions: dict[tuple[int, int], Toeplitz] = {}
-        self._gridding = Gridding.of(self._turns, shape)
-        self._in_lanes: dict[int, Real] = {}
+        self._toeplitz: dict[tuple[int, int], Callable[[int], Toeplitz]] = {}
+        self._everywhere = Voxels.everywhere(shape)
+        self.gridding = Gridding.of(self._turns, shape)
 
     @property
     def _turns(self) -> tuple[Real, Real]:
@@ -31,35 +34,32 @@ class SubspaceNufft:
             path.kx / columns, path.shape
         )
 
-    def _leading(self, rank: int) -> Real:
-        if rank not in self._in_lanes:
-            self._in_lanes[rank] = in_lanes(self._basis[:, :rank].T)
-        return self._in_lanes[rank]
-
-    def encoded(self, images: Stack, rank: int) -> Complex:
-        """(readout, sample)"""
-        return self._gridding.forward(images, self._leading(rank))
-
-    def decoded(self, samples: Complex, rank: int) -> Stack:
-        """The adjoint of `encoded`."""
-        return self._gridding.adjoint(samples, self._leading(rank))
-
-    def convolved(self, images: Stack, rank: int) -> Stack:
-        """`decoded` after `encoded`. The images may be any box, outside which they are empty."""
-        if (shape := (images.shape[1], images.shape[2])) not in self._convolutions:
-            self._convolutions[shape] = Toeplitz(self._basis, self._turns, shape)
-        return self._convolutions[shape].applied(images, rank)
+    @cached_property
+    def _mixing(self) -> Mixing:
+        return Mixing.plain(self._basis, self._trajectory.shape[1])
 
     def forward(self, images: Complex) -> Complex:
-        return self.encoded(in_lanes(images), len(images))
+        """(readout, sample)"""
+        return self.gridding.forward(in_lanes(images), self._mixing)
 
     def adjoint(self, samples: Complex) -> Complex:
-        rank = self._basis.shape[1]
-        return from_lanes(self.decoded(samples, rank), rank)
+        return from_lanes(self.gridding.adjoint(samples, self._mixing), self._basis.shape[1])
+
+    def convolution(self, voxels: Voxels, rank: int) -> tuple[Convolution, int]:
+        """`adjoint` after `forward` within `voxels`, and how many of `rank` images it takes."""
+        box = int(np.ptp(voxels.whole.row)) + 1, int(np.ptp(voxels.whole.column)) + 1
+        if box not in self._toeplitz:
+            self._toeplitz[box] = cache(Toeplitz.of(self._basis, self._turns, box).leading)
+        plans, matrices, rank = self._toeplitz[box](rank)
+        return Convolution(voxels, plans, matrices), rank
 
     def normal(self, images: Complex) -> Complex:
         """`adjoint` after `forward`."""
-        return from_lanes(self.convolved(in_lanes(images), len(images)), len(images))
+        voxels, result = self._everywhere, np.zeros(images.shape, np.complex64)
+        (convolution, rank), frame = self.convolution(voxels, len(images)), voxels.frame()
+        convolution.apply(packed := frame.packed(voxels.pick(np.moveaxis(images[:rank], 0, 2))))
+        result[:rank] = np.moveaxis(voxels.image(frame.unpacked_complex(packed)), 2, 0)
+        return result
 
     @cached_property
     def density(self) -> Real:

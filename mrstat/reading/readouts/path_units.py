@@ -14,12 +14,11 @@ _LIKELY, _POSSIBLE = (0.5, 1.5), (0.2, 2.0)
 
 def path_unit(paths: Real, layout: Layout, warn: Warn) -> Real:
     """(2,) cycles per metre, along kx and ky, for a stored 1. `paths` is (..., 2) as stored."""
-    points = paths.reshape(-1, 2)
-    if len(paths) > 1 and (points.min(axis=0) >= 0).all():
+    if len(paths) > 1 and paths.min() >= 0:
         raise InputError(
             "The trajectory is never negative. Give it with 0 at the centre of k-space."
         )
-    size = np.abs(points).max(axis=0)
+    size = np.array([np.abs(paths[..., axis]).max() for axis in range(2)])
     name, unit, fits = _best(size, layout)
     reach = float(np.max(size * unit / _edge(layout)))
     if not _POSSIBLE[0] <= reach <= _POSSIBLE[1]:

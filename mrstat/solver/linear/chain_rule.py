@@ -95,7 +95,7 @@ def _forward(terms: Real, shear: Real, local: Real, field: Field, out: Real) -> 
             put_pair(out[row], r + 1, (re * change, im * change), False)
             step = load(local, (row, r + 2)) if r < own else shared
             slope += load(terms, (row, SLOPES + r)) * step
-        gain, amplitude = load(terms, (row, GAIN)), pair_at(local, row, False)
+        gain, amplitude = load(terms, (row, GAIN)), pair_at(local[row], 0, False)
         first = gain * amplitude[0] + re * slope, gain * amplitude[1] + im * slope
         put_pair(out[row], 0, first, False)
 

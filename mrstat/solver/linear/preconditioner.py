@@ -14,12 +14,12 @@ With H = R^T R for the voxels alone, the inverse is then taken as R^-1 Fourier^-
 """
 
 import numpy as np
-import scipy
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Integer, Real
 from mrstat.compute.parallel import threaded_each
 from mrstat.compute.queue import queued
+from mrstat.encoding.gridded.convolution import Convolution
 from mrstat.encoding.model import Atoms
 from mrstat.solver.linear import band_kernels
 from mrstat.solver.linear.chain_rule import Chain
@@ -38,6 +38,9 @@ class Preconditioner:
         self._space = space = chain.space
         frame, stride, order, terms = space.frame, space.stride, space.order, chain.terms
         band, self._spectrum = atoms.band(BAND_WIDTH), atoms.spectrum()
+        self._filter = None
+        if self._spectrum is not None:
+            self._filter = Convolution.by_gains(space.voxels, 1 / (self._spectrum + _FLOOR))
         added, coefficients = space.split(diagonal)
         own, below = smoothing.band() if smoothing else (0, np.zeros_like(added))
         added, functions = added + own, space.along_phase
@@ -94,22 +97,22 @@ class Preconditioner:
         queued(work, frame.order)
         return linked
 
-    def _filtered(self, local: Real, spectrum: Real) -> Real:
-        voxels, frame = self._space.voxels, self._space.frame
-        images = voxels.team.total(voxels.image(frame.unpacked(local)))
-        gains = (1 / (spectrum[:, : voxels.shape[1] // 2 + 1] + _FLOOR)).astype(frame.dtype)
-
-        def filtered(image: Real) -> Real:
-            return voxels.pick(scipy.fft.irfft2(scipy.fft.rfft2(image) * gains, voxels.shape))
-
-        return frame.packed(np.column_stack(threaded_each(filtered, np.moveaxis(images, 2, 0))))
+    def _filtered(self, local: Real, convolution: Convolution) -> Real:
+        """The filter is real, so two fields go through it as one complex image."""
+        own, single, stride = self._space.frame, self._space.voxels.frame(), self._space.stride
+        pairs = simd.zeros((len(single), stride + stride % 2), np.float32)
+        fields = pairs[:, :stride]
+        fields[:] = local if own is single else single.packed(own.unpacked(local))
+        convolution.apply(pairs.reshape(len(single), -1, 2, pairs.shape[2]))
+        fields = np.ascontiguousarray(fields)
+        return fields if own is single else own.packed(single.unpacked(fields))
 
     def __call__(self, vector: Real) -> Real:
         space, result = self._space, self._space.empty()
         (right, given), (local, coefficients) = space.split(vector), space.split(result)
-        linked = self._solve(right, (True, self._spectrum is None), local)
-        if self._spectrum is not None:
-            self._solve(self._filtered(local, self._spectrum), (False, True), local)
+        linked = self._solve(right, (True, not self._filter), local)
+        if self._filter:
+            self._solve(self._filtered(local, self._filter), (False, True), local)
         if space.field:
             coefficients[:] = self.schur_inverse @ (given - space.over_columns(linked))
             starts, weights = space.frame.starts * space.stride, space.by_column(coefficients)

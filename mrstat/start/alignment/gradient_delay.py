@@ -25,10 +25,11 @@ _ENTRIES = np.array([[[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 1], [1, 0]]])  # o
 def spokes(k: Real) -> Real | None:
     """(readout, 2) the step between samples, if `k` (readout, sample, 2) has only whole spokes."""
     span = k[:, -1] - k[:, 0]
+    if not np.linalg.norm(k[:, [0, -1]], axis=2).min() > RADIUS:
+        return None
     even = k[:, :1] + span[:, None] * np.linspace(0, 1, k.shape[1])[:, None]
     is_radial = np.abs(k - even).max() < 0.1 and np.linalg.norm(k, axis=2).min(axis=1).max() < 1
-    crosses = np.linalg.norm(k[:, [0, -1]], axis=2).min() > RADIUS
-    return span / (k.shape[1] - 1) if is_radial and crosses else None
+    return span / (k.shape[1] - 1) if is_radial else None
 
 
 def delay_matrix(samples: Complex, k: Real, steps: Real, sequence: Sequence) -> Real:
