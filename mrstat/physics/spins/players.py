@@ -30,8 +30,9 @@ _TOLERANCE = 5e-3  # on one pathway. Those that are cut carry so little that ech
 _T2_STEP, _LEAST_T2 = 1.6, 0.02  # tissues within that ratio share a graph; s
 _LONGEST_T2 = 1.001 * LIMITS["t2"][1]  # so that no table pays for a graph beyond its range
 _MIRRORED = 3e-4  # of the echoes
-# Times the tolerances, where echoes may be coarse. They then keep 1e-3, or 5e-3 in fluid.
-_SLACK, _MORE_SLACK, _FLUID_T2 = 10, 30, 0.4
+# Times the tolerances, where echoes may be coarse: of a regular train, and of a timeline's graphs.
+# Echoes then keep 1e-3, or 5e-3 in fluid.
+_SLACK, _TISSUE_SLACK, _FLUID_SLACK, _FLUID_T2 = 10, 2, 30, 0.4
 _TRIAL_T2 = 0.2  # s
 
 # Graphs are shared by all simulations of a scan, and end with it.
@@ -134,7 +135,7 @@ class TimelinePlayer:
         step = _T2_STEP ** (1 + self._coarse)
         top = _LEAST_T2 * step ** np.ceil(np.log(max(t2 / _LEAST_T2, 1)) / np.log(step))
         top = min(top, _LONGEST_T2) if t2 <= _LONGEST_T2 else top
-        slack = 1 if not self._coarse else _SLACK if top < _FLUID_T2 else _MORE_SLACK
+        slack = 1 if not self._coarse else _TISSUE_SLACK if top < _FLUID_T2 else _FLUID_SLACK
         return self._remembered((top, slack, self._diffusivity), lambda: self._graph(top, slack))
 
     def _graph(self, t2: float, slack: float) -> tuple[object, ...]:
