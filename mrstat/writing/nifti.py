@@ -9,7 +9,8 @@ import nibabel
 import numpy as np
 
 from mrstat.compute.arrays import Real
-from mrstat.data.maps import Maps, quantities
+from mrstat.compute.parallel import threaded_each
+from mrstat.data.maps import Maps, Quantity, quantities
 from mrstat.version import VERSION
 
 _SAME = 1e-5  # m, and for unit vectors
@@ -101,7 +102,7 @@ def map_name(ending: str) -> str | None:
 
 
 def _write_stack(root: Path, stem: str, stack: list[Maps]) -> None:
-    for name, quantity, _ in quantities(stack[0]):
+    def write(name: str, quantity: Quantity) -> None:
         folder, ending, unit, factor = _file(name)
         unit = stack[0].units.get(name) or unit
         path = root / "sub-01" / folder / f"{stem}_{ending}"
@@ -112,6 +113,8 @@ def _write_stack(root: Path, stem: str, stack: list[Maps]) -> None:
             images = [maps.images.get("pd", np.isfinite(maps.images[name])) for maps in stack]
             path = path.with_name(f"{stem}_magnitude")
             _write_image(path, stack, images, "The anatomy under the B0 map", "arbitrary")
+
+    threaded_each(lambda each: write(*each[:2]), quantities(stack[0]))
 
 
 def _write_image(

@@ -15,7 +15,7 @@ from mrstat.data.layout import Layout
 from mrstat.data.train import Train
 from mrstat.fit import steps
 from mrstat.pipeline.chain import Pipeline
-from mrstat.pipeline.preview import Preview, preview_length
+from mrstat.pipeline.preview import Preview, on_protocol, preview_length
 from mrstat.pipeline.runner import run_pipeline
 from mrstat.plugin import Estimate, Gadget, KSpace, Maps, Protocol, Run
 from mrstat.simulation.accuracy import percentage_errors
@@ -136,3 +136,25 @@ def test_a_preview_that_fails_leaves_the_slice_to_itself(long_scan):
 def test_too_early_a_preview_is_refused():
     with pytest.raises(InputError, match="4 or more"):
         Pipeline.load("default", {"accumulate.preview": 2})
+
+
+def test_work_on_the_protocol_runs_beside_the_reading_and_ends_before_the_slice():
+    protocol = Protocol(header=None, layout=None, train=None)
+    read, done = threading.Event(), []
+
+    def source():
+        yield protocol
+        read.set()
+        yield "slice"
+
+    messages = on_protocol(source(), lambda given: done.append((read.wait(30), given)))
+    assert next(messages) is protocol and not done
+    assert next(messages) == "slice" and done == [(True, protocol)]
+
+
+def test_a_fault_in_the_work_on_the_protocol_reaches_the_caller():
+    def refuse(_protocol):
+        raise InputError("No.")
+
+    with pytest.raises(InputError, match="No"):
+        list(on_protocol(iter([Protocol(header=None, layout=None, train=None), 1]), refuse))
