@@ -100,8 +100,10 @@ def recon(scan: Path, *options: str, ranks: int = 0, **environment: str) -> Proc
 
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
-    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{name[1] if name else platform.processor()}, {os.cpu_count()} cores"
+    text = info.read_text() if info.exists() else ""
+    name = re.search(r"model name\s*: (.*)", text)
+    vectors = " with AVX-512" if "avx512f" in text else " with AVX2" if "avx2" in text else ""
+    return f"{name[1] if name else platform.processor()}{vectors}, {os.cpu_count()} cores"
 
 
 def table(titles: list[str], rows: list[list[object]]) -> str:

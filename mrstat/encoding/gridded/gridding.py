@@ -119,7 +119,8 @@ def _sort(ky: Real, kx: Real, sizes: tuple[int, int], ends: Integer, points: Int
 
 @inlined
 def _first_tap(turn: float, size: int) -> int:
-    first = np.int64(np.ceil(turn * (size * _STEPS) - _TAPS * _STEPS / 2))
+    """With one rounded operation, so that both passes of `_sort` agree however it is compiled."""
+    first = np.int64(np.ceil(turn * (size * _STEPS))) - _TAPS * _STEPS // 2
     return int((first + _STEPS - 1) % (size * _STEPS))
 
 
