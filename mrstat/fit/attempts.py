@@ -13,6 +13,7 @@ from mrstat.encoding.model import Model
 from mrstat.errors import Warn
 from mrstat.fit import steps
 from mrstat.fit.departures.fat import Fat, fat_basis
+from mrstat.fit.departures.misfit import Misfit
 from mrstat.fit.departures.motion import Motion
 from mrstat.fit.quality import unexplained
 from mrstat.fit.signal_model import TabulatedModels
@@ -85,9 +86,11 @@ def best_attempt(task: Task, team: Team, tables: TableCache, report: Report, war
 
 
 def _share_at_bound(found: Attempt) -> float:
+    """Voxels that the model cannot explain, as of pulsing fluid, are there under any field."""
     point = found.state.point
+    stuck = point.at_bound * Misfit.of(point, found.state.noise).trust
     weights = point.team.joined(np.abs(point.amplitude) ** 2)
-    return float(np.average(point.team.joined(point.at_bound), weights=weights))
+    return float(np.average(point.team.joined(stuck), weights=weights))
 
 
 def _is_better(other: Attempt, best: Attempt, gain: float) -> bool:
