@@ -90,7 +90,7 @@ def two_ranks(scan: Path, repeats: int, *options: str) -> tuple[float, float]:
 
     def seconds(ranks: int) -> tuple[float, float]:
         record = recon(scan, *options, ranks=ranks, MRSTAT_THREADS="1").record
-        stages = (record["slices"][0].get(name, {}) for name in ("preview", "fit"))
+        stages = (record["slices"][0].get(name, {}) for name in ("preview", "late_preview", "fit"))
         return sum(stage.get("seconds", 0) for stage in stages), record["seconds"]["fit"]
 
     one, two = np.min([(seconds(0), seconds(2)) for _ in range(repeats)], axis=0)

@@ -61,6 +61,7 @@ def best_attempt(task: Task, team: Team, tables: TableCache, report: Report, war
     sequence, start = task.estimate.kspace.sequence, Start()
     again = partial(attempt, task, team, tables, report, steps.WHOLE)
     course = steps.AFTER_PREVIEW if task.preview else steps.WHOLE
+    course = steps.AFTER_LATE_PREVIEW if task.is_nearly_fitted else course
     best = attempt(task, team, tables, report, course, start)
     if (differences := best.state.differences) and differences.found:
         best = again(start := Start(differences=differences))
@@ -150,8 +151,9 @@ def attempt(
         if start.b1:
             transmit = transmit.domed(*start.b1)
             estimate = replace(estimate, tissue=transmit.applied(estimate.tissue))
-        elif models and task.preview:
-            transmit = replace(transmit, coefficients=task.preview.b1_coefficients)
+        elif models and task.preview and task.preview.b1:
+            coefficients, change, spread = task.preview.b1
+            transmit = replace(transmit, coefficients=coefficients, change=change, spread=spread)
             model = models.following(model, estimate.tissue)
     unknowns = Unknowns(estimate.tissue, task.per_voxel, task.ranges)
     differences, groups = start.differences, readout_groups(kspace)
@@ -162,7 +164,7 @@ def attempt(
     if start.fat:
         samples = samples - start.fat.samples
     density = estimate.density / scale
-    if task.precondition and course is not steps.AFTER_PREVIEW:  # the plain method is as published
+    if task.precondition and course in steps.FROM_AFAR:  # the plain method is as published
         density = steps.smoothed(density, estimate.voxels)
     state = State(
         Problem(

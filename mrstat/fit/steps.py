@@ -81,7 +81,7 @@ def _coarse(state: State, needed: bool = False) -> None:
 
 
 def _take_up(state: State) -> None:
-    """The coils stay those of the preview."""
+    """The coils stay those of the first preview."""
     state.point, state.coils_move = state.schedule.take_up(state.point), False
 
 
@@ -162,18 +162,8 @@ def _suit_prior(state: State) -> None:
 
 
 Steps = tuple[Callable[[State], None], ...]
-_LATER: Steps = (
-    _agree,
-    _fields,
-    _agree,
-    follow_motion,
-    _discount,
-    _converge,
-    _agree_again,
-    _suit_prior,
-)
-WHOLE: Steps = (_coarse, *_LATER)
-AFTER_PREVIEW: Steps = (_take_up, *_LATER)
+_LAST: Steps = (_agree, follow_motion, _discount, _converge, _agree_again, _suit_prior)
+WHOLE: Steps = (_coarse, _agree, _fields, *_LAST)
 PREVIEW: Steps = (
     partial(_coarse, needed=True),
     _agree,
@@ -182,6 +172,11 @@ PREVIEW: Steps = (
     partial(State.iterate, iterations=1),
 )
 """`WHOLE`, cut short where it would settle what the later readouts will move again."""
+LATE_PREVIEW: Steps = (_take_up, _agree, _fields)
+AFTER_PREVIEW: Steps = (*LATE_PREVIEW, *_LAST)
+AFTER_LATE_PREVIEW: Steps = _LAST
+FROM_AFAR = WHOLE, PREVIEW
+"""Those that do not go on from an earlier fit."""
 
 
 def fit(steps: Steps, state: State) -> State:

@@ -25,13 +25,19 @@ from mrstat.start.noise import estimate_noise
 Report = Callable[[int], None]
 """Takes the number of iterations done."""
 
+_FAINT = 0.02  # of the signal's energy, which would lower B1's uncertainty by about a hundredth
+
 
 @dataclass(frozen=True, eq=False)
 class PreviewFit:
     """What the fit of a preview leaves beside its estimate."""
 
-    b1_coefficients: Real
-    record: dict[str, float]
+    b1: tuple[Real, float, float] | None
+    """The coefficients, change and spread of a `Transmit`."""
+    is_settled: bool
+    """Whether B1 had come to rest."""
+    readouts: int
+    record: dict[str, dict[str, float]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -117,6 +123,15 @@ class Task(Method):
             if self.ranges["pool"][0]
             else "none"
         )
+
+    @property
+    def is_nearly_fitted(self) -> bool:
+        """Whether a preview has settled B1, and the readouts since are too faint to move it."""
+        if not (self.preview and self.preview.is_settled):
+            return False
+        powers = sample_powers(self.estimate.kspace.samples).sum(axis=1)
+        powers -= self.noise**2 * self.estimate.kspace.samples[0].size
+        return bool(powers[self.preview.readouts :].sum() < _FAINT * powers.sum())
 
     def holding_pool(self, pool: float) -> "Task":
         """This task from its first estimate, with that much of the typical pool everywhere."""

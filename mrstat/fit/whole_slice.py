@@ -13,7 +13,7 @@ from mrstat.fit.attempts import Start, attempt
 from mrstat.fit.departures.misfit import Misfit
 from mrstat.fit.images import as_maps, as_signals, visible_voxels
 from mrstat.fit.quality import assess, b1_uncertainty, check_short_t1
-from mrstat.fit.steps import PREVIEW, State
+from mrstat.fit.steps import LATE_PREVIEW, PREVIEW, State
 from mrstat.fit.task import PreviewFit, Report, Task
 from mrstat.fit.tissue_choice import pool_shifts, with_best_tissue
 from mrstat.fit.uncertainty import misfit_deviations, relative_deviations
@@ -34,11 +34,12 @@ class SliceFit:
 
 def fit_preview(task: Task, team: Team, tables: TableCache, report: Report) -> Task:
     """The task with the estimate that its fit ended on, for all voxels."""
-    found = attempt(task, team, tables, report, PREVIEW, Start())
+    earlier = task.preview
+    found = attempt(task, team, tables, report, LATE_PREVIEW if earlier else PREVIEW, Start())
     state, scale = found.state, found.scale
     point, transmit = state.point, state.transmit
-    record = {
-        "readouts": len(point.residual),
+    own = {
+        "readouts": (readouts := len(point.problem.samples)),
         "iterations": len(state.schedule.history),
         "seconds": round(state.seconds, 4),
     }
@@ -49,8 +50,10 @@ def fit_preview(task: Task, team: Team, tables: TableCache, report: Report) -> T
         tissue=Tissue(team.joined(point.tissue.coordinates.T).T.copy()),
         sensitivities=team.joined(point.problem.model.sensitivities),
     )
-    coefficients = transmit.coefficients if transmit else np.zeros(0)
-    return replace(task, estimate=estimate, preview=PreviewFit(coefficients, record))
+    record = earlier.record | {"late_preview": own} if earlier else {"preview": own}
+    b1 = (transmit.coefficients, transmit.change, transmit.spread) if transmit else None
+    settled = bool(earlier) and not (transmit and transmit.moving)
+    return replace(task, estimate=estimate, preview=PreviewFit(b1, settled, readouts, record))
 
 
 def fit_slice(task: Task, team: Team, tables: TableCache, report: Report) -> SliceFit:
@@ -92,7 +95,7 @@ def fit_slice(task: Task, team: Team, tables: TableCache, report: Report) -> Sli
         )
     record["tissue"] = {"model": "plain" if task.pool == "none" else "brain", "pool": task.pool}
     if task.preview:
-        record["preview"] = task.preview.record
+        record |= task.preview.record
     if models:
         record["table"] = {"rank": models.table.rank, "error": models.table.error}
         if models.table.error > _POOR_TABLE:

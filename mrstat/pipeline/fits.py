@@ -28,9 +28,12 @@ def fitted(messages: Iterator[object], run: Run, method: Method) -> Iterator[obj
     expected: list[Sequence] = []
 
     def early(estimate: Estimate, run: Run) -> Task | None:
+        return later(estimate, None, run)
+
+    def later(estimate: Estimate, preview: Task | None, run: Run) -> Task | None:
         if not (method.is_usual and expected):
             return None
-        task = Task.of(estimate, run.options, method, run.warn)
+        task = Task.of(estimate, run.options, method, run.warn).after(preview)
         # For the whole train, so that it serves the whole slice too.
         run.tables.prepare(expected[-1], task.ranges, task.relative_noise > HIDES_COARSE)
         return run.cluster.share(fit_preview, [task], run.tables, lambda _done: None)[0]
@@ -43,7 +46,7 @@ def fitted(messages: Iterator[object], run: Run, method: Method) -> Iterator[obj
     # Offline, slices wait until there is one for each rank. Inline none may wait.
     batch, waiting = run.cluster.size if run.needs_files else 1, []
     messages = on_protocol(messages, partial(_prepare, method, expected, run))
-    for message in previewed(messages, run, Estimate, lambda _estimate, _run: None, whole, early):
+    for message in previewed(messages, run, Estimate, lambda *_: None, whole, early, later):
         if not isinstance(message, Task):
             yield message
             continue

@@ -1,25 +1,28 @@
-"""A preview of a slice: the k-spaces that are in while the rest is still being scanned.
+"""A preview of a slice: the readouts that are in while the rest is still being scanned.
 
-A preview passes through the same gadgets as the slice will. Each remembers what it made of it, and
-builds on that if the slice turns out to go on from the preview. Otherwise, as when a gadget in
-between has changed the data, it starts afresh. Previews are cut by pulse and not by the clock, so a
-replay gives the same maps as the scanner got.
+The first has most of the k-spaces. A late one follows once the last has passed its centre. Both
+pass through the same gadgets as the slice will. Each gadget remembers what it made of a preview,
+and builds on that if what follows goes on from it. Otherwise, as when a gadget in between has
+changed the data, it starts afresh. Previews are cut by pulse and not by the clock, so a replay
+gives the same maps as the scanner got.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
-from mrstat.compute.lanes import as_parts
+from mrstat.compute.arrays import Integer
 from mrstat.compute.parallel import in_background
+from mrstat.data.continuation import Seen
 from mrstat.data.messages import Estimate, KSpace, Protocol
 from mrstat.errors import InputError
 from mrstat.pipeline.gadget import Run
 
-_LEAST_LEAD = 2.0  # s of scanning still to come; with less, a preview saves too little
+_LEAST_LEAD, _LEAST_LATE_LEAD = 2.0, 0.3  # s of scanning to come; with less, too little is saved
+_CENTRE = 1 / 4  # of the way to the edge of k-space; the lines beyond hold about 1 % of the energy
 _LEAST_SHARE = 0.75  # of the sum of squared flip angles; previews with less gave worse maps
 
 Content = TypeVar("Content", KSpace, Estimate)
@@ -47,6 +50,15 @@ def preview_length(protocol: Protocol, least: int) -> int:
     return 0
 
 
+def late_preview_length(protocol: Protocol, ky: Integer) -> int:
+    """Readouts up to the last near the centre, if the lines go on as the first preview's `ky`."""
+    sequence = protocol.train.expected
+    pulses = np.flatnonzero(sequence.sampled)
+    distance = np.abs(np.resize(ky, pulses.size))
+    count = int(np.flatnonzero(distance <= max(_CENTRE * distance.max(), distance.min()))[-1]) + 1
+    return count if sequence.tr[pulses[count:]].sum() >= _LEAST_LATE_LEAD else 0
+
+
 def tentatively(work: Callable[[Run], Result], run: Run) -> Result | None:
     """Whatever is wrong or doubtful in a preview is left for the whole slice to report."""
     try:
@@ -62,24 +74,29 @@ def previewed(
     find: Callable[[Content, Run], Result],
     apply: Callable[[Content, Result, Run], object],
     find_early: Callable[[Content, Run], Result | None] | None = None,
+    advance: Callable[[Content, Result, Run], Result | None] = lambda _content, found, _run: found,
 ) -> Iterator[object]:
     """`apply` what is found in each message of a `kind`, or was found in its preview.
 
-    `find_early` takes the place of `find` for previews, and gives None to drop one.
+    `find_early` takes the place of `find` for previews, and gives None to drop one. For a
+    preview that goes on from another, `advance` does, and is given what was found in that.
     """
-    kept: tuple[Content, Result] | None = None
+    kept: tuple[Seen, Result] | None = None
 
     def made_of(message: object) -> list[object]:
         """A function, so that no variable holds a preview's samples once they have served."""
         nonlocal kept
         if isinstance(message, kind):
-            found = kept[1] if kept and _continues(message, kept[0]) else find(message, run)
+            found = kept[1] if kept and Seen.of(message).continues(kept[0]) else find(message, run)
             kept = None
             return [apply(message, found, run)]
         if isinstance(message, Preview) and isinstance(early := message.content, kind):
-            first = tentatively(partial(find_early or find, early), run)
-            kept = None if first is None else (early, first)
-            made = kept and tentatively(partial(apply, *kept), run)
+            seen, work = Seen.of(early), partial(find_early or find, early)
+            if kept and seen.continues(kept[0]):
+                work = partial(advance, early, kept[1])
+            result = tentatively(work, run)
+            kept = None if result is None else (seen, result)
+            made = kept and tentatively(partial(apply, early, kept[1]), run)
             return [Preview(made)] if isinstance(made, KSpace | Estimate) else []
         return [message]
 
@@ -99,33 +116,3 @@ def on_protocol(messages: Iterator[object], action: Callable[[Protocol], None]) 
         if isinstance(message, Protocol):
             begun = in_background(partial(action, message), "protocol")
         yield message
-
-
-def _continues(whole: KSpace | Estimate, early: KSpace | Estimate) -> bool:
-    if isinstance(whole, Estimate) and isinstance(early, Estimate):
-        return _continues(whole.kspace, early.kspace) and all(
-            np.array_equal(*pair)
-            for pair in (
-                (whole.voxels.mask, early.voxels.mask),
-                (whole.density, early.density),
-                (whole.tissue.coordinates, early.tissue.coordinates),
-                (whole.sensitivities, early.sensitivities),
-            )
-        )
-    assert isinstance(whole, KSpace) and isinstance(early, KSpace)
-    count = len(early.samples)
-    return bool(
-        (whole.slice, whole.repeat, whole.noise) == (early.slice, early.repeat, early.noise)
-        and all(map(np.array_equal, astuple(whole.geometry), astuple(early.geometry)))
-        and whole.sequence.starts_with(early.sequence)
-        and np.isin(whole.trajectory.ky, early.trajectory.ky).all()  # else it saw a blurred slice
-        and all(
-            np.array_equal(*pair)
-            for pair in (
-                (whole.sequence.sampled[: len(early.sequence)], early.sequence.sampled),
-                (whole.trajectory.kx, early.trajectory.kx),
-                (whole.trajectory.ky[:count], early.trajectory.ky),
-                (as_parts(whole.samples[:count]), as_parts(early.samples)),
-            )
-        )
-    )

@@ -13,12 +13,13 @@ import numpy as np
 from mrstat.compute.arrays import Real
 from mrstat.compute.powers import sample_powers
 from mrstat.data import limits
-from mrstat.data.messages import KSpace, Protocol, Readout
+from mrstat.data.messages import KSpace, Protocol, Readout, changed
+from mrstat.data.rows import Rows
 from mrstat.data.train import Train
 from mrstat.errors import InputError
 from mrstat.physics.sequence import MAX_PULSES
 from mrstat.pipeline.gadget import Run
-from mrstat.pipeline.preview import Preview, preview_length, tentatively
+from mrstat.pipeline.preview import Preview, late_preview_length, preview_length, tentatively
 from mrstat.pipeline.summary import slice_record
 from mrstat.reading.readouts.assembly import assemble
 from mrstat.reading.readouts.sweeps import ends_on_whole_sweep
@@ -86,12 +87,17 @@ class Slices:
     def __init__(self, protocol: Protocol, preview: int, run: Run) -> None:
         self._protocol, self._run = protocol, run
         self._preview_readouts = preview_length(protocol, preview) if preview else 0
-        self.lines: list[Readout] = []
-        self._pulses = self._sweep_length = 0
+        self._sweep_length = 0
+        self._begin()
         self._leading: int | None = None
         self._waiting: dict[int, list[Readout]] = {}
         self._kz: dict[int, int] = {}
         self._finished: dict[int, _Finished] = {}
+
+    def _begin(self) -> None:
+        self.lines: list[Readout] = []
+        self._rows = Rows(int(self._protocol.train.expected.sampled.sum()))
+        self._pulses = self._late_readouts = 0
 
     def add(self, line: Readout) -> Iterator[KSpace | Preview]:
         number = line.placement.slice
@@ -139,7 +145,7 @@ class Slices:
             yield self.finish(followed=True)
         if self._kz.setdefault(line.placement.slice, line.kz) != line.kz:
             raise InputError("3D encoding of several slabs is not supported. Scan each slab alone.")
-        self.lines.append(line)
+        self.lines.append(changed(line, samples=self._rows.add(line.samples)))
         self._pulses += 1 + line.dummies_before
         if self._pulses > MAX_PULSES or len(self.lines) * line.samples.nbytes > limits.SLICE_BYTES:
             raise InputError(
@@ -151,6 +157,10 @@ class Slices:
         if used_up and (line.path is not None or ends_on_whole_sweep(np.fromiter(ky, int))):
             yield self.finish()
         elif len(self.lines) == self._preview_readouts and (early := self._preview()):
+            so_far = np.array([each.ky for each in self.lines])
+            self._late_readouts = late_preview_length(self._protocol, so_far)
+            yield Preview(early)
+        elif len(self.lines) == self._late_readouts and (early := self._preview()):
             yield Preview(early)
 
     def _preview(self) -> KSpace | None:
@@ -158,7 +168,9 @@ class Slices:
         if lines[0].path is not None:
             return None
         repeat = self._next_repeat(lines[0].placement.slice)
-        return tentatively(lambda run: assemble(protocol, lines, repeat, run.warn), self._run)
+        return tentatively(
+            lambda run: assemble(protocol, lines, repeat, run.warn, self._rows), self._run
+        )
 
     def _next_repeat(self, number: int) -> int:
         return self._finished[number].repeat + 1 if number in self._finished else 0
@@ -191,7 +203,8 @@ class Slices:
             yield self.finish()
 
     def finish(self, followed: bool = False) -> KSpace:
-        lines, self.lines, self._pulses = self.lines, [], 0
+        lines, rows = self.lines, self._rows
+        self._begin()
         number, train = lines[0].placement.slice, self._protocol.train
         earlier, repeat = self._finished.get(number), self._next_repeat(number)
         if earlier and not _is_repeat(earlier, lines):
@@ -201,7 +214,7 @@ class Slices:
                 "angle per readout."
             )
         self._sweep_length = len({line.ky for line in lines})
-        kspace = assemble(self._of_slice(number), lines, repeat, self._run.warn)
+        kspace = assemble(self._of_slice(number), lines, repeat, self._run.warn, rows)
         sizes = np.sqrt(sample_powers(kspace.samples).sum(axis=1))
         counters = np.array([line.placement.counters for line in lines])
         self._finished[number] = _Finished(repeat, sizes, counters)

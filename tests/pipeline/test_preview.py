@@ -14,8 +14,10 @@ from mrstat import InputError, Sequence
 from mrstat.data.layout import Layout
 from mrstat.data.train import Train
 from mrstat.fit import steps
+from mrstat.fit.transmit import Transmit
+from mrstat.pipeline import slices
 from mrstat.pipeline.chain import Pipeline
-from mrstat.pipeline.preview import Preview, on_protocol, preview_length
+from mrstat.pipeline.preview import Preview, late_preview_length, on_protocol, preview_length
 from mrstat.pipeline.runner import run_pipeline
 from mrstat.plugin import Estimate, Gadget, KSpace, Maps, Protocol, Run
 from mrstat.simulation.accuracy import percentage_errors
@@ -32,6 +34,7 @@ def test_a_preview_shortens_the_rest_and_keeps_the_accuracy(long_scan, previewed
     plain = mrstat.reconstruct(long_scan[0], settings=WITHOUT)
     (early,), (late,) = previewed.record["slices"], plain.record["slices"]
     assert early["preview"]["readouts"] == 6 * 32 and "preview" not in late
+    assert early["late_preview"]["readouts"] == 7 * 32 + 21 and "late_preview" not in late
     assert early["readouts"] == late["readouts"] == 8 * 32
     assert len(early["fit"]["iterations"]) < len(late["fit"]["iterations"])
     assert previewed.warnings == plain.warnings == []
@@ -65,9 +68,15 @@ def plugged(kind, change):
     return Change()
 
 
+def with_two_samples_swapped_in_place(kspace):
+    kspace.samples[3, 1, 4:6] = kspace.samples[3, 1, 4:6][::-1].copy()
+    return kspace
+
+
 @pytest.mark.parametrize(
     ("before", "kind", "change"),
     [
+        ("compress", KSpace, with_two_samples_swapped_in_place),
         ("compress", KSpace, lambda kspace: replace(kspace, samples=kspace.samples[..., ::-1])),
         (
             "mask",
@@ -101,7 +110,7 @@ def test_a_previews_samples_are_freed_once_the_slice_has_taken_over(long_scan):
     for before, stage in ("despike", plugged(Preview, watched)), ("fit", plugged(Estimate, looked)):
         stages.insert([name for name, _ in stages].index(before), (f"before {before}", stage))
     list(run_pipeline(Pipeline("watched", tuple(stages)), long_scan[0].messages(), Run()))
-    assert alive == [False]
+    assert alive == [False, False]
 
 
 def test_a_scan_that_stops_right_after_its_preview(long_scan):
@@ -123,6 +132,35 @@ def test_a_preview_waits_for_most_of_the_signal_and_needs_a_lead(long_scan, degr
     train = Train(Sequence.of(np.radians(np.repeat(degrees, 32)), tr=tr, te=tr / 2))
     protocol = Protocol(header=header, layout=Layout.from_header(header, print), train=train)
     assert preview_length(protocol, 6) == 32 * kspaces
+
+
+@pytest.mark.parametrize(
+    ("sweep", "tr", "readouts"),
+    [
+        (np.arange(-16, 16), 0.05, 7 * 32 + 21),
+        (np.arange(-16, 16), 0.02, 0),
+        (np.arange(-16, 16, 2), 0.1, 15 * 16 + 11),
+        (sorted(range(-16, 16), key=abs), 0.02, 7 * 32 + 9),
+        (sorted(range(-16, 16), key=abs, reverse=True), 0.1, 0),
+    ],
+)
+def test_a_late_preview_waits_for_the_last_central_line(sweep, tr, readouts):
+    train = Train(Sequence.of(np.ones(8 * 32), tr=tr, te=tr / 2))
+    protocol = Protocol(header=None, layout=None, train=train)
+    assert late_preview_length(protocol, np.resize(sweep, 6 * 32)) == readouts
+
+
+@pytest.mark.parametrize(("readouts", "is_enough"), [(7 * 32 + 21, True), (7 * 32, False)])
+def test_b1_is_fitted_again_unless_the_late_preview_had_nearly_all_signal(
+    long_scan, monkeypatch, readouts, is_enough
+):
+    seen, stepped = [], Transmit.stepped
+    monkeypatch.setattr(slices, "late_preview_length", lambda *_: readouts)
+    monkeypatch.setattr(
+        Transmit, "stepped", lambda t, p, *a: seen.append(len(p.residual)) or stepped(t, p, *a)
+    )
+    mrstat.reconstruct(long_scan[0])
+    assert seen[-1] == (readouts if is_enough else 8 * 32)
 
 
 def test_a_preview_that_fails_leaves_the_slice_to_itself(long_scan):

@@ -10,6 +10,7 @@ from mrstat.data import limits
 from mrstat.data.geometry import Geometry
 from mrstat.data.layout import Layout, extent
 from mrstat.data.messages import KSpace, Protocol, Readout
+from mrstat.data.rows import Rows
 from mrstat.data.train import Train
 from mrstat.data.trajectory import Trajectory
 from mrstat.errors import InputError, Warn
@@ -23,14 +24,17 @@ from mrstat.reading.readouts.sweeps import pulse_numbers, sweep_numbers
 _MAX_UNDERSAMPLING = 8
 
 
-def assemble(protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn) -> KSpace:
+def assemble(
+    protocol: Protocol, lines: list[Readout], repeat: int, warn: Warn, rows: Rows | None = None
+) -> KSpace:
+    """`rows` has the samples of `lines`, if they have been put together already."""
     first, layout = lines[0], protocol.layout
     _check_alike(lines)
     ky = np.array([line.ky for line in lines]) if first.path is None else None
     if ky is not None:
         _check_lines(ky, layout.matrix[0])
     sequence = _played(protocol.train, lines, ky, warn)
-    samples = np.stack([line.samples for line in lines])
+    samples = rows.samples if rows else np.stack([line.samples for line in lines])
     if not any(line.samples.any() for line in lines):
         raise InputError("Every sample of the slice is zero. Check the receiver and the converter.")
     if ky is not None:
