@@ -10,6 +10,8 @@ That leaves the frequencies shuffled, and `positions` says where each is. The ad
 the same order. Any length works. The cost per point is the sum of its prime factors.
 """
 
+import functools
+
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Integer, Real
@@ -24,6 +26,7 @@ _RADICES = 8, 4, 2, 3, 5, 7
 stage = Intrinsic("stage", "butterflies")
 
 
+@functools.lru_cache(16)
 def fft_plan(length: int) -> FftPlan:
     """The radix of each stage, and w_N^i."""
     radices, rest = [], length

@@ -7,7 +7,7 @@ scalar steps serve a whole block. Lanes with no voxel hold zeros.
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -15,7 +15,7 @@ from numpy.typing import DTypeLike
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.compiling import inlined, kernel
-from mrstat.compute.simd import store
+from mrstat.compute.simd import filled, load, store, summed_lanes
 
 LANES = simd.lanes(np.float32)
 
@@ -125,6 +125,15 @@ def clear(array: Real) -> None:
     for at in range(len(array)):
         for item in range(array.shape[1]):
             store(array, (at, item), 0.0)
+
+
+@inlined
+def dot(left: Real, row: int, right: Real, other: int) -> Any:
+    """Of two rows of arrays (row, item, lane), over their items and lanes."""
+    total = filled(left, 0)
+    for at in range(left.shape[1]):
+        total += load(left, (row, at)) * load(right, (other, at))
+    return summed_lanes(total)
 
 
 @kernel

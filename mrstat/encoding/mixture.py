@@ -1,13 +1,12 @@
 """The shape that a voxel's signal takes on when it holds a mixture of two other tissues."""
 
-from typing import Any
-
 import numpy as np
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.compiling import inlined, kernel
-from mrstat.compute.simd import filled, load, store, summed_lanes
+from mrstat.compute.lanes import dot
+from mrstat.compute.simd import load, store
 from mrstat.physics.tissue import RELAXATION, Parameter
 
 
@@ -32,13 +31,13 @@ def _leave_new(rows: Real, known: Integer, units: Real) -> None:
     """Gram-Schmidt, of the last of `rows` (voxel, row, vector, lane) against the `known` ones."""
     for voxel in range(len(rows)):
         own = rows[voxel]
-        floor = 1e-7 * _dot(own, 0, own, 0)
+        floor = 1e-7 * dot(own, 0, own, 0)
         for at in range(known.size):
             for vector in range(own.shape[1]):
                 store(units, (at, vector), load(own, (known[at], vector)))
             for earlier in range(at):
                 _take_out(units, at, units, earlier)
-            scale = 1 / np.sqrt(_dot(units, at, units, at) + floor)
+            scale = 1 / np.sqrt(dot(units, at, units, at) + floor)
             for vector in range(own.shape[1]):
                 store(units, (at, vector), load(units, (at, vector)) * scale)
             _take_out(own, len(own) - 1, units, at)
@@ -46,14 +45,6 @@ def _leave_new(rows: Real, known: Integer, units: Real) -> None:
 
 @inlined
 def _take_out(rows: Real, row: int, units: Real, unit: int) -> None:
-    share = _dot(rows, row, units, unit)
+    share = dot(rows, row, units, unit)
     for at in range(rows.shape[1]):
         store(rows, (row, at), load(rows, (row, at)) - load(units, (unit, at)) * share)
-
-
-@inlined
-def _dot(left: Real, row: int, right: Real, other: int) -> Any:
-    total = filled(left, 0)
-    for at in range(left.shape[1]):
-        total += load(left, (row, at)) * load(right, (other, at))
-    return summed_lanes(total)

@@ -11,6 +11,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mrstat.compute.arrays import Complex, Real
+from mrstat.compute.compiling import kernel
+from mrstat.compute.lanes import LANES, dot
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.decay import decay_series
@@ -54,22 +56,27 @@ class TabulatedAtoms(ABC):
         partners: list[Tissue] | None,
     ) -> None:
         self._base, self._free, self.frame = model, free, model.voxels.frame(model.dtype)
-        slopes = tissue.decay_rate_slopes(free).T.astype(np.complex64)
-        self._slopes = np.pad(slopes, ((0, 0), (0, int(bool(partners)))))
-        self._overlaps = np.empty((len(tissue), 1 + self._slopes.shape[1]))
+        single = replace(tissue, coordinates=tissue.coordinates.astype(np.float32))
+        slopes = single.decay_rate_slopes(free)
+        self._slopes = {row: own for row, own in enumerate(slopes, 1) if own.any()}
+        """Of the decay rate, for the rows that change it."""
+        self._overlaps = np.empty((len(tissue), 1 + len(free) + bool(partners)))
 
         def coefficients(voxels: slice) -> Real:
             rows = model.table.padded(tissue[voxels], free)
             if partners:
                 first, second = (model.table.padded(each[voxels])[:, 0] for each in partners)
                 rows = with_mixture(rows, first + second, free)
-            self._overlaps[voxels] = np.vecdot(rows, rows[:, :1])
+            _with_first(rows.reshape(*rows.shape[:2], -1, LANES), self._overlaps[voxels])
             return rows
 
         self._keep(coefficients)
-        rate, time = tissue.decay_rate.astype(np.complex64), model.trajectory.time
+        rate, time = single.decay_rate, model.trajectory.time
         # A few voxels at the shortest T2 must not set the number of terms for all.
-        typical, usual, high = np.percentile(model.voxels.team.joined(np.abs(rate)), (50, 75, 99))
+        sizes = np.sort(model.voxels.team.joined(np.abs(rate)))
+        typical, usual, high = sizes[
+            [int(share * sizes.size) for share in (0.5, 0.75, 0.99)]
+        ].tolist()
         table = model.table
         # The series need be no better than the noise or the table allows.
         tolerance = max(5e-4 if model.noisy else 2e-5, table.truncation[-1] / 4)
@@ -99,26 +106,36 @@ class TabulatedAtoms(ABC):
         """The adjoint of `_encode`."""
 
     def forward(self, weights: Complex) -> Complex:
-        model, weights = self._base, weights.astype(np.complex64)
+        model, weights = self._base, weights.astype(np.complex64, copy=False)
         readouts, samples = model.trajectory.shape
         total = np.empty((readouts, model.sensitivities.shape[1], samples), np.complex64)
-        change = np.einsum("vr,vr->v", weights[:, 1:], self._slopes[:, : weights.shape[1] - 1])
-        decayed = [weights * term.factor[:, None] for term in self._terms]
-        for term, own in zip(self._terms, decayed, strict=True):
+        rows = self._slopes.keys() & range(weights.shape[1])
+        change = sum(weights[:, row] * self._slopes[row] for row in sorted(rows))
+        decayed = [weights * term.factor[:, None] for term in self._terms[1:]]
+        for term, own in zip(self._terms[1:], decayed, strict=True):
             own[:, 0] += term.slope * change
-        self._encode(decayed, total)
+        self._encode([weights, *decayed], total)  # the first term is 1
         return model.voxels.team.summed_in_place(total)
 
     def adjoint(self, samples: Complex) -> Complex:
         samples = np.ascontiguousarray(samples, np.complex64)
-        total = np.zeros(self._overlaps.shape, np.complex64)
-        change = np.zeros(len(total), np.complex64)
-        for term, part in zip(self._terms, self._decode(samples), strict=True):
-            total += part * term.factor.conj()[:, None]
-            change += part[:, 0] * term.slope.conj()
-        total[:, 1:] += self._slopes.conj() * change[:, None]
+        total, *parts = self._decode(samples)
+        for term, part in zip(self._terms[1:], parts, strict=True):
+            change, factor = part[:, 0] * term.slope.conj(), term.factor.conj()
+            for row, own in enumerate(total.T):
+                own += part[:, row] * factor
+                if row in self._slopes:
+                    own += self._slopes[row].conj() * change
         return total
 
     def overlaps(self) -> Real:
         """Over every readout of the table, on which its basis is orthonormal."""
         return np.asarray(self._overlaps)
+
+
+@kernel
+def _with_first(rows: Real, out: Real) -> None:
+    """`out` (voxel, row) gets the inner product of each of `rows` with its voxel's first."""
+    for voxel in range(len(rows)):
+        for row in range(rows.shape[1]):
+            out[voxel, row] = dot(rows[voxel], 0, rows[voxel], row)

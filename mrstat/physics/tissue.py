@@ -82,7 +82,7 @@ class Tissue:
 
     def decay_rate_slopes(self, free: tuple[Parameter, ...]) -> Complex:
         """(len(free), voxel) derivatives of `decay_rate`."""
-        slopes = np.zeros((len(free), len(self)), complex)
+        slopes = np.zeros((len(free), len(self)), np.result_type(self.coordinates, 1j))
         if "t2" in free:
             slopes[free.index("t2")] = -1 / self.values("t2")
         if "b0" in free:

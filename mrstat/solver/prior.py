@@ -63,7 +63,8 @@ class Prior:
 
     def cost(self, fields: Real) -> float:
         excess = self._sizes(fields)[self.voxels.among(self.voxels.halo)] - self.rounding
-        return self.weight * _KNEE * self.voxels.team.add(np.log1p(excess / _KNEE).sum())
+        along_phase, along_read = (1 + excess / _KNEE).T
+        return self.weight * _KNEE * self.voxels.team.add(np.log(along_phase * along_read).sum())
 
     def support(self, fields: Real) -> float:
         """The factor on its weight that `fields` bear out, which were fitted under it.
@@ -92,16 +93,18 @@ class Prior:
 
     def _sizes(self, fields: Real) -> Real:
         neighbours = self.voxels.halo.neighbours
-        squares = np.empty(neighbours.shape)
-        _squared_differences(self.voxels.with_halo(fields), neighbours, self.scales, squares)
-        return np.asarray(np.sqrt(squares + self.rounding**2))
+        sizes, given = np.empty(neighbours.shape), self.voxels.with_halo(fields)
+        _differences(given, neighbours, self.scales, float(self.rounding), sizes)
+        return sizes
 
 
 @kernel
-def _squared_differences(fields: Real, neighbours: Integer, scales: Real, out: Real) -> None:
+def _differences(fields: Real, links: Integer, scales: Real, rounding: float, out: Real) -> None:
+    """G"""
     for v in range(len(out)):
-        for link, other in enumerate(neighbours[v]):
-            total = 0.0
-            for p in range(scales.size):
-                total += scales[p] * (fields[other, p] - fields[v, p]) ** 2
-            out[v, link] = total
+        below, beside = np.uint64(links[v, 0]), np.uint64(links[v, 1])
+        down = across = rounding**2
+        for p in range(scales.size):
+            down += scales[p] * (fields[below, p] - fields[v, p]) ** 2
+            across += scales[p] * (fields[beside, p] - fields[v, p]) ** 2
+        out[v, 0], out[v, 1] = np.sqrt(down), np.sqrt(across)

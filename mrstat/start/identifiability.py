@@ -155,9 +155,9 @@ def _information(rows: Complex, line: Integer) -> Real:
     order = np.argsort(line, kind="stable")
     rows = rows.T[order] * np.array([1, 1, 1, 1, _B0_UNIT, 1], complex)
     starts = np.unique(line[order], return_index=True)[1]
-    gram = np.add.reduceat(rows.conj()[:, :, None] * rows[:, None, :], starts)
-    power = gram[:, :1, :1].real + 1e-300
-    total = (gram[:, 1:, 1:] - gram[:, 1:, :1] * gram[:, :1, 1:] / power).real.sum(axis=0)
+    along = np.add.reduceat(rows[:, :1].conj() * rows, starts)
+    power, along, slopes = along[:, :1].real + 1e-300, along[:, 1:], rows[:, 1:]
+    total = (slopes.conj().T @ slopes - along.conj().T @ (along / power)).real
     return np.asarray(total / power.sum() + 1e-12 * np.eye(len(total)))
 
 

@@ -96,9 +96,7 @@ class ColumnEncoding:
         sizes = lines, max(given.shape[1], out.shape[1]), self._hybrid_shape[1]
 
         def work(queue: Integer) -> None:
-            if getattr(_scratch, "sizes", None) != sizes:
-                _scratch.sizes, _scratch.workspace = sizes, _workspace(*sizes)
-            workspace, own = _scratch.workspace
+            workspace, own = _workspace(*sizes)
             fixed = columns, self._sampling, self._plan, workspace, coefficients.rank
             arrays = given, own if hybrid is None else hybrid, out
             kernels.encode(queue, *fixed, float(scale), *arrays)
@@ -128,16 +126,16 @@ class ColumnEncoding:
 def _workspace(lines: int, rows: int, readouts: int) -> tuple[kernels.Workspace, Hybrid]:
     """With room for one coil of one block."""
     # One spare line keeps the spectra from falling into the same cache sets.
-    spectra = simd.zeros((kernels.AT_ONCE, lines + 1, 2), np.float32)
-    seen, spare = simd.empty((lines, rows, 2), np.float32), simd.empty((lines, 2), np.float32)
-    return (seen, spare, spectra), simd.zeros((1, 1, readouts, 2), np.float32)
+    spectra = _kept("spectra", (kernels.AT_ONCE, lines + 1, 2))
+    seen, spare = _kept("seen", (lines, rows, 2)), _kept("spare", (lines, 2))
+    return (seen, spare, spectra), _kept("hybrid", (1, 1, readouts, 2))
 
 
 def _kept(purpose: str, shape: tuple[int, ...]) -> Real:
     """Scratch that each thread keeps, because fresh memory costs more than the work it serves."""
     arrays, size = vars(_scratch), math.prod(shape)
     if len(arrays.get(purpose, ())) < size:
-        arrays[purpose] = simd.empty((size,), np.float32)
+        arrays[purpose] = simd.zeros((size,), np.float32)
     kept: Real = arrays[purpose][:size].reshape(*shape, -1)
     return kept
 

@@ -14,6 +14,7 @@ five times as fast. It misjudges the weak directions of some scans, and `closer`
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
 from mrstat.physics.tissue import Parameter, Tissue
 
 _ROUGH = 4e-3  # error of the table in a rough Hessian, which steers but does not move the minimum
+_ROUGH_BAND = 2e-2  # the same in its preconditioner, which then takes no more iterations
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,12 @@ class CartesianModel(TabulatedModel):
         ):
             return self.columns
         return self.with_coils(_one_coil(self.sensitivities)).columns
+
+    def without_decay(self) -> Self:
+        model = super().without_decay()
+        kept = vars(self).keys() & {"columns", "normal_columns"}  # neither knows of time
+        vars(model).update({name: vars(self)[name] for name in kept})
+        return model
 
     def at(
         self, tissue: Tissue, free: tuple[Parameter, ...] = (), partners: list[Tissue] | None = None
@@ -83,7 +91,8 @@ class CartesianAtoms(TabulatedAtoms):
 
     def band(self, width: int) -> Callable[[slice], Real]:
         model = self._base
-        return model.normal_columns.band(self._leading, width, model.trajectory.shape[1])
+        fewer = self._packed.leading(self._normal_rank(model.table.rank_for(_ROUGH_BAND)))
+        return model.normal_columns.band(fewer, width, model.trajectory.shape[1])
 
     def spectrum(self) -> None:
         return None
@@ -91,6 +100,7 @@ class CartesianAtoms(TabulatedAtoms):
 
 def _one_coil(sensitivities: Complex) -> Complex:
     """(voxel, 1) a coil that sees the same step in phase from each voxel to the next as all do."""
-    steps = np.angle(np.vecdot(sensitivities[:-1], sensitivities[1:]))
-    size = np.linalg.norm(sensitivities, axis=1)
-    return np.asarray((size * np.exp(1j * np.append(0, np.cumsum(steps, dtype=float))))[:, None])
+    conjugates = sensitivities.conj()
+    steps = np.sign(np.einsum("vc,vc->v", conjugates[:-1], sensitivities[1:], dtype=complex))
+    size = np.sqrt(np.einsum("vc,vc->v", conjugates, sensitivities).real)
+    return np.asarray((size * np.cumprod(np.append(1, np.where(steps, steps, 1))))[:, None])

@@ -5,13 +5,12 @@ before and after, a little further along its own, and on the same line in other 
 spreads a spike over its readout, so the whole readout is left out.
 """
 
-import functools
+import itertools
 from dataclasses import replace
 
 import numpy as np
 
-from mrstat.compute.arrays import Integer
-from mrstat.compute.filters import largest_near
+from mrstat.compute.arrays import Integer, Real
 from mrstat.compute.powers import sample_powers
 from mrstat.data.messages import KSpace
 from mrstat.data.trajectory import Trajectory
@@ -26,21 +25,32 @@ def spiked_readouts(kspace: KSpace, factor: float) -> Integer:
     A line that is read only once may hold a true peak, and is not searched.
     """
     samples, trajectory = kspace.samples, kspace.trajectory
-    size = np.sqrt(sample_powers(samples))
-    spread = np.pad(largest_near(size, _NEAR), ((_NEAR, _NEAR), (0, 0)))
-    others = (spread[shift:][: len(size)] for shift in range(2 * _NEAR + 1) if shift != _NEAR)
-    found = set()
-    for readout, sample in np.argwhere(size > factor * functools.reduce(np.maximum, others)):
+    power, ratio, found = sample_powers(samples), factor**2, set()
+    for readout, sample in _peaks(power, ratio):
         along = sample + _ALONG
-        rivals = [size[readout, along[(along >= 0) & (along < size.shape[1])]]]
+        rivals = [power[readout, along[(along >= 0) & (along < power.shape[1])]]]
         if trajectory.is_lines:
             repeats = np.flatnonzero(trajectory.ky[:, 0] == trajectory.ky[readout, 0])
             if repeats.size == 1:
                 continue
-            rivals.append(spread[_NEAR + repeats[repeats != readout], sample])
-        if size[readout, sample] > factor * np.concatenate(rivals).max(initial=0):
+            near = slice(max(sample - _NEAR, 0), sample + _NEAR + 1)
+            rivals.append(power[repeats[repeats != readout], near].ravel())
+        if power[readout, sample] > ratio * np.concatenate(rivals).max(initial=0):
             found.add(readout)
     return np.array(sorted(found), int)
+
+
+def _peaks(power: Real, ratio: float) -> Integer:
+    """(peak, 2) the samples with `ratio` times the `power` of all near them in other readouts."""
+    rises = np.append(power[:1] > 0, power[1:] > ratio * power[:-1], axis=0)  # few samples do
+    readout, sample = np.divmod(np.flatnonzero(rises), power.shape[1])
+    for down, across in itertools.product(range(-_NEAR, _NEAR + 1), repeat=2):
+        other = readout + down
+        rival = power[other % len(power), np.clip(sample + across, 0, power.shape[1] - 1)]
+        counts = (other != readout) & (other >= 0) & (other < len(power))
+        stays = power[readout, sample] > ratio * rival * counts
+        readout, sample = readout[stays], sample[stays]
+    return np.column_stack([readout, sample])
 
 
 def without(kspace: KSpace, readouts: Integer) -> KSpace:
