@@ -67,6 +67,9 @@ class Model(Protocol):
     def without_decay(self) -> "Model":
         """The model with every sample taken at the echo time."""
 
+    def smoothed_in_b1(self, width: float) -> "Model":
+        """The model without what changes within about that `width` of log B1, if it can be."""
+
     def closer(self) -> "Model | None":
         """The same model with a slower but truer `normal`, if there is one."""
 

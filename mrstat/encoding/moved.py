@@ -73,6 +73,9 @@ class MovedModel:
     def without_decay(self) -> Self:
         return self._both(lambda model: model.without_decay())
 
+    def smoothed_in_b1(self, width: float) -> Self:
+        return self._both(lambda model: model.smoothed_in_b1(width))
+
     def _both(self, change: Callable[[Model], Model]) -> Self:
         return replace(self, still=change(self.still), turned=change(self.turned))
 

@@ -46,6 +46,10 @@ class TabulatedModel:
     def without_decay(self) -> Self:
         return replace(self, trajectory=self.trajectory.instantaneous())
 
+    def smoothed_in_b1(self, width: float) -> Self:
+        table = self.table.smoothed_in_b1(width)
+        return self if table.spline is self.table.spline else replace(self, table=table)
+
 
 class TabulatedAtoms(ABC):
     def __init__(

@@ -147,7 +147,7 @@ def attempt(
     model = models.first() if models else _exact(estimate, task)
     if task.b1_order:
         transmit = Transmit.nominal(estimate.voxels, task.b1_order, task.valley)
-        transmit = replace(transmit, doubts_fluid=kspace.sequence.is_spoiled_gradient_echo)
+        transmit = replace(transmit, is_spoiled=kspace.sequence.is_spoiled_gradient_echo)
         if start.b1:
             transmit = transmit.domed(*start.b1)
             estimate = replace(estimate, tissue=transmit.applied(estimate.tissue))

@@ -18,7 +18,6 @@ _ERROR_PER_NOISE = 0.1  # in quadrature, this adds half a percent to the noise
 _OFF_GRID, _OFF_GRID_FOR_B1 = 1.5e-2, 1e-3
 _UNMEASURED = 3e-3  # keeps the prior filling in what an asymmetric echo leaves out
 _NOISY = 2e-3  # of the signal; with more noise than this, a rough Hessian will do
-HIDES_COARSE = 0.03  # of the signal: noise that is several times a coarse table's error
 _B1_STEP = 0.04  # to which a narrowed range is rounded outwards, so that tables are reused
 
 
@@ -77,9 +76,7 @@ class TabulatedModels:
     def _table(self) -> SignalTable:
         team, sequence = self._estimate.voxels.team, self._estimate.kspace.sequence
         table = team.from_first(
-            None
-            if team.rank
-            else self._tables.get(sequence, self._ranges, self._noise > HIDES_COARSE)
+            None if team.rank else self._tables.get(sequence, self._ranges, self._noise)
         )
         # A third of the table's own error adds 5 % to it, in quadrature.
         return table.truncated(max(self._tolerance, table.error / 3))

@@ -11,6 +11,9 @@ with the longest and the shortest T1:
 s falls with spatial frequency. sigma' grows beyond the residual's sigma as far as the model fails
 to explain the data, which holds the field near nominal. Only the field's change is kept; T1 and T2
 follow it along the valley.
+
+A spoiled train's echoes ripple with B1, which gives the cost false minima a few percent apart. So J
+is that of echoes smoothed along B1, and less so as the steps shrink. The residual is the true one.
 """
 
 import math
@@ -33,6 +36,8 @@ _MARGIN = 0.2  # of the object on each side, so that the field may slope at its 
 _OWN_B1 = 0.03  # in log B1; times twice tau, it is about s
 _TIE = 0.03  # in log T1; partners this close are averaged, so that rounding does not choose
 _SETTLED = 0.01  # step in log B1, which moves T2 by about 2 %
+_OVERSHOT = 0.3  # of a step; if the next undoes more, the curvature was taken as too small
+_RIPPLE = 0.1  # in log B1; a spoiled train's echoes are smooth over longer stretches
 _STEPS_TO_COME = 3  # like the last, if that was larger
 _SPREAD, _CORNER = 0.15, 1.5  # s at zero frequency, and the frequency at which it has halved
 _FLUID_T2 = 0.4  # s, or twice the median, so that a phantom of water keeps a say
@@ -51,8 +56,10 @@ class Transmit:
     """(per-voxel parameter,) the slope of each against log B1."""
     coefficients: Real
     """(order^2,) of log B1."""
-    doubts_fluid: bool = False
-    """Under a spoiler, fluid's echoes hang on diffusion, flow and the finest sub-slices."""
+    is_spoiled: bool = False
+    """Echoes then ripple with B1. Fluid's hang on diffusion, flow and the finest sub-slices."""
+    last: Real | None = None
+    """(order^2,) the last step of the coefficients."""
     change: float = np.inf
     """RMS of the last step in log B1."""
     spread: float = np.inf
@@ -94,21 +101,25 @@ class Transmit:
 
         Each voxel steers it as far as it is trusted, after what the fit has `left`.
         """
-        if self.doubts_fluid:
+        if self.is_spoiled:
             t2 = point.tissue.values("t2")
             fluid = max(_FLUID_T2, 2 * float(np.median(point.team.joined(t2))))
             left = replace(left, trust=left.trust / (1 + (t2 / fluid) ** 4))
         widened = self._widened(point, noise, left)
         unknowns, model = widened.problem.unknowns, widened.quadratic()
         change, x = unknowns.split(model.step(iterations, TIGHT).vector)[1], widened.x.copy()
-        unknowns.split(x)[1][:] += change
         weights = np.abs(point.amplitude) ** 2 * left.trust
         mean_square = self.field.gram(weights / self.field.voxels.team.add(weights.sum()))
+        if self.last is not None:
+            undone = -(change @ mean_square @ self.last) / self.change**2
+            change = change / (1 + undone) if undone > _OVERSHOT else change
+        unknowns.split(x)[1][:] += change
         assert isinstance(model.precondition, Preconditioner)
         variance = np.sum(mean_square * model.precondition.schur_inverse) * point.misfit**2 / 2
         moved = replace(
             self,
             coefficients=self.coefficients + change,
+            last=change,
             change=float(np.sqrt(change @ mean_square @ change)),
             spread=float(np.sqrt(variance)),
         )
@@ -132,6 +143,8 @@ class Transmit:
         penalties = Penalties(None, pull)
         # Decay during the readout would also tell T2 from B1, but the ringing of edges mimics it.
         model = problem.model.without_decay()
+        if self.is_spoiled:
+            model = model.smoothed_in_b1(min(_RIPPLE, self.change / 4))
         return Iterate(
             Problem(model, problem.samples, unknowns, True, penalties), x, point.residual
         )

@@ -117,7 +117,10 @@ class _Scan:
         self._is_real = on_resonance and self._player.is_mirrored()
         self.dtype = np.result_type(precision, np.float32 if self._is_real else np.complex64)
         self.block = BLOCK if steps.pieces <= _PIECES else simd.lanes(precision)
-        self._divide(coarse and self._player.is_smooth_in_depth() and self._needs_few())
+        # Few sub-slices would move a fitted B1 by 3 %, unless the scan is made for a pool.
+        harmless = tissue.values("pool").any() or not np.ptp(tissue.values("b1"))
+        few = coarse and harmless and self._player.is_smooth_in_depth() and self._needs_few()
+        self._divide(bool(few))
 
     def _divide(self, few: bool) -> None:
         self._depths, self._weight = sub_slices(self._steps.time_bandwidth, few)

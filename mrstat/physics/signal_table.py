@@ -34,8 +34,7 @@ TOLERANCE = 2e-4  # RMS error over the RMS echo
 _COARSE_TOLERANCE = 8e-3  # the same, which fluid's errors dominate
 # Per unit of log T1, log T2 and log B1. A spoiled train's echoes ripple with B1, and what the nodes
 # miss of that outweighs the other axes, and misleads a fitted field. A scan for the pool pins B1.
-_NODES, _POOLED_NODES = (3.3, 2.7, 9), (3.1, 1.8, 6.3)
-_SPOILED_NODES, _COARSE_NODES = (2.6, 2.4, 20), (2.6, 1.9, 16)
+_NODES, _SPOILED_NODES, _POOLED_NODES = (3.3, 2.7, 9), (2.6, 2.4, 20), (3.1, 1.8, 6.3)
 _FEWEST_NODES = 4
 _NODES_PER_CYCLE = 24  # of B0 phase in one TR
 _MAX_ECHOES = 1.5e8  # nodes x readouts; bounds the memory that building takes
@@ -66,9 +65,9 @@ class SignalTable:
         b0_time = sequence.te.max() / 4 if sequence.spoiler else np.median(sequence.tr)
         width = box[:, 1] - box[:, 0]
         tolerance = _COARSE_TOLERANCE if coarse else TOLERANCE
-        nodes = _POOLED_NODES if box[PARAMETERS.index("pool")].any() else _COARSE_NODES
-        ripples = sequence.is_spoiled_gradient_echo and bool(width[PARAMETERS.index("b1")])
-        nodes = nodes if coarse else _SPOILED_NODES if ripples else _NODES
+        ripples = has_ripple(sequence, ranges)
+        pooled = coarse and box[PARAMETERS.index("pool")].any()
+        nodes = _POOLED_NODES if pooled else _SPOILED_NODES if coarse or ripples else _NODES
         density = (*nodes, _NODES_PER_CYCLE * b0_time, 0)  # the pool is nearly a parabola
         counts = np.where(width > 0, np.ceil(width * density).clip(_FEWEST_NODES), 1).astype(int)
         probes = Tissue(box[:, :1] + width[:, None] * np.random.default_rng(0).random((AXES, 64)))
@@ -111,6 +110,10 @@ class SignalTable:
             truncation=self.truncation[:rank],
         )
 
+    def smoothed_in_b1(self, width: float) -> Self:
+        """Without what changes within about that `width` of log B1."""
+        return replace(self, spline=self.spline.smoothed(PARAMETERS.index("b1"), width))
+
     def of_readouts(self, keep: Boolean) -> Self:
         """The table for the readouts where `keep` (readout,) is true."""
         return replace(self, basis=self.basis[keep])
@@ -122,6 +125,11 @@ class SignalTable:
     def padded(self, tissue: Tissue, free: tuple[Parameter, ...] = ()) -> Real:
         """`coefficients`, with zeros up to whole vectors."""
         return self.spline.evaluate(tissue.coordinates, tuple(map(PARAMETERS.index, free)))
+
+
+def has_ripple(sequence: Sequence, ranges: Ranges) -> bool:
+    """Whether a table has a ripple along B1, which limits it to about 0.1 % whatever its nodes."""
+    return sequence.is_spoiled_gradient_echo and bool(np.ptp(ranges.get("b1", 1)))
 
 
 def _rank_for(truncation: Real, tolerance: float, step: int = _RANK_STEP) -> int:

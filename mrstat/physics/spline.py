@@ -41,24 +41,27 @@ class Spline:
         for axis, count in enumerate(coefficients.shape[:AXES]):
             if count > 1:
                 cells = _CELLS_PER_NODE * count if count > 4 else 1  # which holds a cubic exactly
-                x = np.linspace(0, 1, 4 * cells + 1)
-                first = np.minimum((x * cells).astype(int), cells - 1)
-                weights = np.vander(x * cells - first, 4, increasing=True) @ _CUBIC
-                design = np.zeros((x.size, cells + 3))
-                np.put_along_axis(design, first[:, None] + np.arange(4), weights, axis=1)
+                x, design = _sampled(cells)
                 change = np.linalg.lstsq(design, chebyshev.chebvander(2 * x - 1, count - 1))[0]
-                before, after = values.shape[: axis + 1], values.shape[axis + 2 :]
-                wider = simd.empty((*before, cells + 3, *after[:-1]), np.float32)
-                source, target = (
-                    each.reshape(math.prod(before), -1, math.prod(after))
-                    for each in (values, wider)
-                )
-                np.matmul(change.astype(np.float32), source, out=target)
-                values = wider
+                values = _along(axis, change, values)
         return cls(values, components, box)
 
     def leading(self, components: int) -> Self:
         return replace(self, components=components)
+
+    def smoothed(self, axis: int, width: float) -> Self:
+        """Waves of 2 pi `width` along `axis` are halved, and shorter ones all but removed.
+
+        The third derivative is penalised, so a parabola stays as it is.
+        """
+        knots, groups = self.values.shape[1 + axis], -(-self.components // self.values.shape[-1])
+        reach = width * (knots - 3) / (np.ptp(self.box[axis]) or 1)
+        if reach < 0.5:  # the knots hold no wave that short
+            return self
+        design, differences = _sampled(knots - 3)[1], np.diff(np.eye(knots), 3, axis=0)
+        gram = design.T @ design / 4
+        change = np.linalg.solve(gram + reach**6 * differences.T @ differences, gram)
+        return replace(self, values=_along(axis, change, self.values[:groups]))
 
     def evaluate(self, points: Real, along: tuple[int, ...]) -> Real:
         """(point, row, component): f at `points` (axis, point), then its slopes `along` axes.
@@ -82,6 +85,25 @@ class Spline:
 
         threaded_each(fill, blocks(len(out), 4096))
         return out.reshape(*out.shape[:2], groups * lanes)
+
+
+def _sampled(cells: int) -> tuple[Real, Real]:
+    """Four points in each cell, from 0 to 1, and the B-splines (point, knot) there."""
+    x = np.linspace(0, 1, 4 * cells + 1)
+    first = np.minimum((x * cells).astype(int), cells - 1)
+    weights = np.vander(x * cells - first, 4, increasing=True) @ _CUBIC
+    design = np.zeros((x.size, cells + 3))
+    np.put_along_axis(design, first[:, None] + np.arange(4), weights, axis=1)
+    return x, design
+
+
+def _along(axis: int, change: Real, values: Real) -> Real:
+    """A spline's `values`, with the matrix `change` applied along one of its axes."""
+    before, after = values.shape[: axis + 1], values.shape[axis + 2 :]
+    changed = simd.empty((*before, len(change), *after[:-1]), np.float32)
+    source, target = (a.reshape(math.prod(before), -1, math.prod(after)) for a in (values, changed))
+    np.matmul(change.astype(np.float32), source, out=target)
+    return changed
 
 
 Axes = tuple[Integer, Integer, Integer, Real]

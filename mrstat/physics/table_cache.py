@@ -11,9 +11,11 @@ import numpy as np
 
 from mrstat.compute.parallel import in_background
 from mrstat.physics.sequence import Sequence
-from mrstat.physics.signal_table import Ranges, SignalTable
+from mrstat.physics.signal_table import Ranges, SignalTable, has_ripple
 
 _KEPT = 4
+# Noise, of the signal, that is several times what a coarse table's error has beyond a fine one's.
+_HIDES_COARSE, _HIDES_WITH_RIPPLE = 0.03, 0.01
 
 
 class _Entry(NamedTuple):
@@ -30,19 +32,19 @@ class TableCache:
         self._lock = threading.Lock()
 
     def prepare(
-        self, sequence: Sequence, ranges: Ranges, noisy: bool = True
+        self, sequence: Sequence, ranges: Ranges, noise: float = np.inf
     ) -> Future[SignalTable]:
-        """Start building, unless a table in hand will serve. Most data are `noisy`."""
-        return self._entry(sequence, ranges, noisy).table
+        """Start building, unless a table in hand will serve. `noise` is over the signal."""
+        return self._entry(sequence, ranges, noise).table
 
-    def get(self, sequence: Sequence, ranges: Ranges, noisy: bool = True) -> SignalTable:
+    def get(self, sequence: Sequence, ranges: Ranges, noise: float = np.inf) -> SignalTable:
         """The table for the sampled pulses of `sequence`."""
-        whole, _, table = self._entry(sequence, ranges, noisy)
+        whole, _, table = self._entry(sequence, ranges, noise)
         wanted = np.pad(sequence.sampled, (0, len(whole) - len(sequence)))
         return table.result().of_readouts(wanted[whole.sampled])
 
-    def _entry(self, sequence: Sequence, ranges: Ranges, noisy: bool) -> _Entry:
-        asked = ranges, _is_coarse(sequence, ranges, noisy)
+    def _entry(self, sequence: Sequence, ranges: Ranges, noise: float) -> _Entry:
+        asked = ranges, _is_coarse(sequence, ranges, noise)
         first = int(sequence.sampled.argmax())  # what only leads up to it needs no basis functions
         with self._lock:
             for at, entry in enumerate(self._entries):
@@ -58,6 +60,7 @@ class TableCache:
         return entry
 
 
-def _is_coarse(sequence: Sequence, ranges: Ranges, noisy: bool) -> bool:
+def _is_coarse(sequence: Sequence, ranges: Ranges, noise: float) -> bool:
     """A pool's own constants are no better known. Without one, only spoiled trains are costly."""
-    return any(ranges.get("pool", ())) or (noisy and sequence.is_spoiled_gradient_echo)
+    hidden = noise > (_HIDES_WITH_RIPPLE if has_ripple(sequence, ranges) else _HIDES_COARSE)
+    return any(ranges.get("pool", ())) or (hidden and sequence.is_spoiled_gradient_echo)

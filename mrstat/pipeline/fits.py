@@ -5,7 +5,6 @@ from functools import partial
 
 from mrstat.data.maps import Maps
 from mrstat.data.messages import Estimate, Protocol
-from mrstat.fit.signal_model import HIDES_COARSE
 from mrstat.fit.task import Method, Task
 from mrstat.fit.whole_slice import fit_preview, fit_slice
 from mrstat.physics.sequence import Sequence
@@ -35,7 +34,7 @@ def fitted(messages: Iterator[object], run: Run, method: Method) -> Iterator[obj
             return None
         task = Task.of(estimate, run.options, method, run.warn).after(preview)
         # For the whole train, so that it serves the whole slice too.
-        run.tables.prepare(expected[-1], task.ranges, task.relative_noise > HIDES_COARSE)
+        run.tables.prepare(expected[-1], task.ranges, task.relative_noise)
         return run.cluster.share(fit_preview, [task], run.tables, lambda _done: None)[0]
 
     def whole(estimate: Estimate, preview: Task | None, run: Run) -> Task:

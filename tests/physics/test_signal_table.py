@@ -1,9 +1,12 @@
 import numpy as np
+import pytest
 
 from mrstat.physics import signal_table
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.physics.sequence import Sequence
+from mrstat.physics.spline import Spline
+from mrstat.physics.table_cache import TableCache
 from mrstat.physics.tissue import LIMITS, Tissue
 
 
@@ -19,3 +22,30 @@ def test_a_spoiled_trains_fine_table_is_built_once_and_holds_its_tolerance_in_ti
     error = table.coefficients(tissue)[:, 0] @ table.basis.T - expected
     assert len(grids) == 1
     assert np.linalg.norm(error) < signal_table.TOLERANCE * np.linalg.norm(expected)
+
+
+def test_smoothing_a_spline_keeps_a_parabola_and_removes_a_ripple():
+    series = np.zeros((2, 1, 20, 1, 1, 2))
+    series[1, 0, 2, 0, 0, 0] = series[0, 0, 19, 0, 0, 1] = 1
+    spline = Spline.from_chebyshev(series, np.array([[-1.0, 1]] * 5))
+    points = np.random.default_rng(0).uniform(-0.7, 0.7, (5, 200))
+    before, after = (s.evaluate(points, ())[:, 0] for s in (spline, spline.smoothed(2, 0.15)))
+    np.testing.assert_allclose(after[:, 0], before[:, 0], atol=1e-4)
+    assert np.abs(after[:, 1]).max() < 0.03 < 0.9 < np.abs(before[:, 1]).max()
+    assert spline.smoothed(2, 0.01) is spline and spline.smoothed(1, 1) is spline
+
+
+@pytest.mark.parametrize(
+    ("spoiled", "b1", "noise", "coarse"),
+    [
+        (True, (0.5, 1.5), 0.02, True),
+        (True, (0.5, 1.5), 0.005, False),
+        (True, (1, 1), 0.02, False),
+        (True, (1, 1), 0.04, True),
+        (False, (0.5, 1.5), 0.04, False),
+    ],
+)
+def test_a_table_is_coarse_where_the_noise_hides_that(monkeypatch, spoiled, b1, noise, coarse):
+    monkeypatch.setattr(signal_table.SignalTable, "build", lambda *given: given[2])
+    train = Sequence.of(np.ones(8), tr=0.01, te=0.005, spoiled=spoiled)
+    assert TableCache().prepare(train, {"b1": b1}, noise).result() == coarse

@@ -124,3 +124,13 @@ def test_states_in_a_plane_give_the_echoes_of_the_whole_graph(pool):
         for b0 in (0, 1e-9)
     )
     assert np.isrealobj(planar) and relative(planar, whole) < 1e-9
+
+
+def test_coarse_echoes_keep_all_sub_slices_over_a_range_of_b1():
+    flips = np.radians(np.interp(np.arange(400), [0, 60, 200, 400], [3, 3, 30, 50]))
+    sequence = Sequence.of(flips, tr=7e-3, te=3e-3, pulse=Pulse.shaped(1e-3), spoiled=True)
+    errors = [
+        relative(*(simulate_echoes(sequence, tissue, coarse=flag)[:1] for flag in (True, False)))
+        for tissue in (Tissue.of(1.4, 0.1, [1.05, other]) for other in (1.05, 1.0))
+    ]
+    assert errors[1] < errors[0] / 2

@@ -48,6 +48,9 @@ class ExactModel:
     def without_decay(self) -> "ExactModel":
         return replace(self, trajectory=self.trajectory.instantaneous())
 
+    def smoothed_in_b1(self, width: float) -> "ExactModel":
+        return self
+
     def closer(self) -> None:
         return None
 
