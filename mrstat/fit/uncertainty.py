@@ -74,12 +74,12 @@ def _pooled(voxels: Voxels, features: Real, tissue: Boolean, squares: Real) -> R
     The small terms keep it defined where features coincide or there is no tissue.
     """
     known, observed = features[tissue], squares[tissue] + 1e-300
-    solver = np.linalg.solve(known.T @ known + 0.01 * np.eye(known.shape[1]), known.T)
-    level = np.log(observed.mean())
-    weights = np.zeros(known.shape[1])
+    inverse, mean = np.linalg.inv(known.T @ known + 0.01 * np.eye(known.shape[1])), observed.mean()
+    known, observed = known.T.astype(np.float32, order="C"), (observed / mean).astype(np.float32)
+    weights = np.zeros(len(known), np.float32)
     for _ in range(12):
-        weights += solver @ np.minimum(observed / np.exp(level + known @ weights) - 1, _OUTLIER)
-    predicted = np.exp(level + features @ weights)
+        weights += inverse @ (known @ np.minimum(observed / np.exp(weights @ known) - 1, _OUTLIER))
+    predicted = mean * np.exp(features @ weights)
     sums = [
         blurred(voxels.image(tissue * values), _NEIGHBOURHOOD) + 0.01
         for values in (np.minimum(squares / predicted, _OUTLIER), np.ones(tissue.size))

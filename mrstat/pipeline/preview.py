@@ -23,7 +23,8 @@ from mrstat.pipeline.gadget import Run
 
 _LEAST_LEAD, _LEAST_LATE_LEAD = 2.0, 0.3  # s of scanning to come; with less, too little is saved
 _CENTRE = 1 / 4  # of the way to the edge of k-space; the lines beyond hold about 1 % of the energy
-_LEAST_SHARE = 0.75  # of the sum of squared flip angles; previews with less gave worse maps
+# Of the sum of squared flip angles: what a preview waits for, and below which it gives worse maps.
+_WANTED_SHARE, _LEAST_SHARE = 3 / 4, 2 / 3
 
 Content = TypeVar("Content", KSpace, Estimate)
 Result = TypeVar("Result")
@@ -44,10 +45,14 @@ def preview_length(protocol: Protocol, least: int) -> int:
     sequence, lines = protocol.train.expected, protocol.layout.matrix[0]
     pulses = np.flatnonzero(sequence.sampled)
     power = np.cumsum(sequence.flip[pulses] ** 2)
+    found = 0
     for count in range(least * lines, pulses.size, lines):
-        if power[count - 1] >= _LEAST_SHARE * power[-1]:
-            return count if sequence.tr[pulses[count] :].sum() >= _LEAST_LEAD else 0
-    return 0
+        if sequence.tr[pulses[count] :].sum() < _LEAST_LEAD:
+            break
+        found = count if power[count - 1] >= _LEAST_SHARE * power[-1] else 0
+        if power[count - 1] >= _WANTED_SHARE * power[-1]:
+            break
+    return found
 
 
 def late_preview_length(protocol: Protocol, ky: Integer) -> int:

@@ -81,6 +81,8 @@ class Problem:
 class Iterate:
     """The problem at one value of the unknowns."""
 
+    _is_revised = False
+
     def __init__(
         self, problem: Problem, x: Real, residual: Complex | None = None, atoms: Atoms | None = None
     ) -> None:
@@ -113,14 +115,20 @@ class Iterate:
         return type(self)(replace(self.problem, caution=caution), x)
 
     def closer(self, trial: Self) -> Self | None:
+        """Damping the wild voxels is tried alone first, since a truer Hessian is far slower."""
         problem = self.problem
-        if model := problem.model.closer():
-            problem = replace(problem, model=model)
         moves = np.abs(trial.tissue.coordinates[:3] - self.tissue.coordinates[:3]).max(axis=0)
         wild = (moves > _WILD) & (problem.caution < _MOST_CAUTION)
         if problem.preconditioned and self.team.add(wild.sum()):
             problem = replace(problem, caution=problem.caution * np.where(wild, _CAUTION, 1))
-        return None if problem is self.problem else type(self)(problem, self.x, self.residual)
+        if (problem is self.problem or self._is_revised) and (model := problem.model.closer()):
+            problem = replace(problem, model=model)
+        if problem is self.problem:
+            return None
+        same = self.atoms if problem.model is self.problem.model else None
+        point = type(self)(problem, self.x, self.residual, same)
+        point._is_revised = True
+        return point
 
     def under(self, penalties: Penalties) -> Self:
         """The same point with other penalties."""

@@ -46,7 +46,7 @@ def write_picture(path: Path, slices: list[Maps]) -> None:
         for (stack, view), top in zip(rows, tops, strict=False):
             draw.text((4, top), _caption(stack, view), stroke_width=2, stroke_fill="black")
     draw.text((_GAP, canvas.height - 8), "MR-STAT. Research use only.", "gray", anchor="ls")
-    canvas.save(path, compress_level=3)
+    canvas.save(path, compress_level=2)
 
 
 def _caption(stack: Stack, view: int) -> str:

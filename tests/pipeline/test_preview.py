@@ -125,7 +125,14 @@ def test_a_scan_that_stops_right_after_its_preview(long_scan):
 
 @pytest.mark.parametrize(
     ("degrees", "tr", "kspaces"),
-    [([40] * 7, 0.1, 6), ([40] * 7, 0.05, 0), ([40] * 15, 0.1, 12), ([5] * 6 + [40] * 2, 0.1, 0)],
+    [
+        ([40] * 7, 0.1, 6),
+        ([40] * 7, 0.05, 0),
+        ([40] * 15, 0.1, 12),
+        ([5] * 6 + [40] * 2, 0.1, 0),
+        ([40] * 7 + [50], 0.05, 6),
+        ([40] * 7 + [60], 0.05, 0),
+    ],
 )
 def test_a_preview_waits_for_most_of_the_signal_and_needs_a_lead(long_scan, degrees, tr, kspaces):
     header = next(long_scan[0].messages())

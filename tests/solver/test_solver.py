@@ -157,6 +157,19 @@ def test_gradient_and_hessian_match_finite_differences(b1_field, preconditioned)
     assert relative(product, (above - below) / 2e-5) < 1e-5
 
 
+@pytest.mark.parametrize("thrown", [True, False])
+def test_wild_voxels_are_damped_before_a_slower_model_is_tried(monkeypatch, thrown):
+    problem, x, _ = small_problem("voxel", True)
+    monkeypatch.setattr(ExactModel, "closer", lambda model: replace(model))
+    far = x.copy()
+    problem.unknowns.split(far)[0][0, 3] += 2 * thrown
+    trial = Iterate(problem, far)
+    once = Iterate(problem, x).closer(trial)
+    assert (once.problem.model is problem.model) == thrown
+    assert np.count_nonzero(np.asarray(once.problem.caution) > 1) == thrown
+    assert once.closer(trial).problem.model is not once.problem.model
+
+
 def penalised(problem, x):
     prior = Prior.for_noise(problem.model.voxels, ("t1", "t2", "b1"), 2.0, 2.0, 0.3)
     return Iterate(problem, x).under(Penalties(prior, np.linspace(0.1, 1, x.size)))
