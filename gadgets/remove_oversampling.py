@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrstat.data.messages import Protocol, Readout
+from mrstat.data.rows import Batch, batched
 from mrstat.pipeline.gadget import Gadget, Run
 from mrstat.reading.readouts.oversampling import cropped
 
@@ -22,9 +23,11 @@ class RemoveOversampling(Gadget):
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         wanted, matrix = np.inf, 0
-        for message in messages:
+        for message in batched(messages, run.needs_files):
             if isinstance(message, Protocol):
                 wanted, matrix = message.layout.exported_field_of_view[1], message.layout.matrix[1]
-            if isinstance(message, Readout) and message.samples.shape[1] >= matrix - 2:
-                message = cropped(message, wanted)
-            yield message
+            if isinstance(message, Batch):
+                is_whole = message[0].samples.shape[1] >= matrix - 2
+                yield from cropped(message, wanted) if is_whole else message
+            else:
+                yield message

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mrstat.data.messages import Noise, Protocol, Readout
+from mrstat.data.rows import Batch, batched
 from mrstat.pipeline.gadget import Gadget, Run
 from mrstat.start.whitening import Covariance
 
@@ -15,14 +16,14 @@ class Whiten(Gadget):
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         noise, whitener, bandwidth, imaging = Covariance(), None, 1.0, False
-        for message in messages:
+        for message in batched(messages, run.needs_files):
             if isinstance(message, Noise):
                 noise.add(message)
-            elif isinstance(message, Readout):
+            elif isinstance(message, Batch):
                 if not imaging:  # later noise lines would change the scale in mid-scan
-                    whitener = noise.whitener(len(message.samples), bandwidth, run.warn)
+                    whitener = noise.whitener(len(message[0].samples), bandwidth, run.warn)
                 imaging = True
-                yield whitener.apply(message) if whitener else message
+                yield from whitener.apply(message) if whitener else message
             else:
                 if isinstance(message, Protocol):
                     path = "acquisitionSystemInformation/relativeReceiverNoiseBandwidth"

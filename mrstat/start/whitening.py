@@ -5,12 +5,14 @@
 C is the covariance of the noise lines. With that sigma the data keeps its scale.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from mrstat.compute.arrays import Complex
 from mrstat.data.messages import Noise, Readout, changed
+from mrstat.data.rows import Batch
 from mrstat.errors import InputError, Warn
 
 _DEAD = 1e-8  # of the largest variance: far above rounding, and far below any live channel
@@ -26,12 +28,16 @@ class _Whitener:
     dwell: float
     """s, of the noise lines."""
 
-    def apply(self, line: Readout) -> Readout:
-        if self.mixing.shape[1] != len(line.samples):
+    def apply(self, lines: Batch) -> list[Readout]:
+        if self.mixing.shape[1] != len(lines[0].samples):
             raise InputError("The number of coils changes in mid-scan. Convert each scan alone.")
-        ratio = self.dwell / abs(line.dwell) if self.dwell and line.dwell else 1
-        samples, noise = self.mixing @ line.samples, self.sigma * ratio**0.5
-        return changed(line, samples=samples, noise=noise, unmixing=self.unmixing)
+        return [
+            changed(line, samples=own, noise=self._noise(line.dwell), unmixing=self.unmixing)
+            for line, own in zip(lines, self.mixing @ lines.samples, strict=True)
+        ]
+
+    def _noise(self, dwell: float) -> float:
+        return self.sigma * math.sqrt(self.dwell / abs(dwell) if self.dwell and dwell else 1)
 
 
 class Covariance:

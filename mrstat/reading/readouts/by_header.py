@@ -8,7 +8,6 @@ import numpy as np
 from ismrmrd import Acquisition
 
 from mrstat.compute.arrays import Complex, Real
-from mrstat.compute.lanes import as_parts
 from mrstat.data.messages import Noise, Placement, Protocol, Readout
 from mrstat.errors import InputError, Warn
 from mrstat.reading.mrd.flags import is_dummy, is_noise, uses_pulse
@@ -166,7 +165,8 @@ class LineReader:
         samples: Complex = line.data[:, line.discard_pre : stop] if discard else line.data
         if not samples.size:
             raise InputError(f"Acquisition {self._number} has no samples. Convert the scan again.")
-        if not np.isfinite(as_parts(samples)).all():
+        # The sum is far quicker, but large samples can overflow it.
+        if not (np.vdot(samples, samples).real < np.inf or np.isfinite(samples).all()):
             raise InputError(
                 f"Acquisition {self._number} has samples that are not finite (NaN or infinity). "
                 "Convert the scan again."
