@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -43,6 +43,10 @@ class Attempt:
     scale: float
     """The unit of the density."""
     models: TabulatedModels | None
+
+    @cached_property
+    def left(self) -> Misfit:
+        return Misfit.of(self.state.point, self.state.noise)
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ def best_attempt(task: Task, team: Team, tables: TableCache, report: Report, war
 def _share_at_bound(found: Attempt) -> float:
     """Voxels that the model cannot explain, as of pulsing fluid, are there under any field."""
     point = found.state.point
-    stuck = point.at_bound * Misfit.of(point, found.state.noise).trust
+    stuck = point.at_bound * found.left.trust
     weights = point.team.joined(np.abs(point.amplitude) ** 2)
     return float(np.average(point.team.joined(stuck), weights=weights))
 

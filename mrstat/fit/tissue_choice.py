@@ -17,7 +17,6 @@ from mrstat.compute.arrays import Real
 from mrstat.compute.team import Team
 from mrstat.errors import Warn
 from mrstat.fit.attempts import Attempt, best_attempt
-from mrstat.fit.departures.misfit import Misfit
 from mrstat.fit.images import visible_voxels
 from mrstat.fit.quality import is_widespread, median_b1, unexplained, unexplained_share
 from mrstat.fit.task import Report, Task
@@ -102,7 +101,7 @@ def _has_pool(fit: Attempt) -> bool:
     point, joined = fit.state.point, fit.state.point.team.joined
     sizes = point.tissue.values("pool") * typical_pool(point.tissue.values("t1"))
     # Not squared, or bright fat and fluid would outweigh the brain.
-    weights = np.abs(point.amplitude) * Misfit.of(point, fit.state.noise).trust
+    weights = np.abs(point.amplitude) * fit.left.trust
     found = np.quantile(joined(sizes), _SHARES, weights=joined(weights), method="inverted_cdf")
     return bool(np.any(found > _LEAST_POOLS))
 
@@ -112,8 +111,7 @@ def _b1(fit: Attempt) -> float:
 
 
 def _misfits(fit: Attempt) -> bool:
-    state = fit.state
-    return unexplained(state) and is_widespread(state, Misfit.of(state.point, state.noise))
+    return unexplained(fit.state) and is_widespread(fit.state, fit.left)
 
 
 def _is_brain(brain: Attempt, plain: Attempt) -> bool:

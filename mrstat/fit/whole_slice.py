@@ -60,9 +60,8 @@ def fit_slice(task: Task, team: Team, tables: TableCache, report: Report) -> Sli
     warnings: list[str] = []
     best = with_best_tissue(task, team, tables, report, warnings.append)
     task, state, scale, models = best.task, best.state, best.scale, best.models
-    point, noise = state.point, state.noise
-    visible, deviations = visible_voxels(point, noise), None
-    left = Misfit.of(point, noise)
+    point, left = state.point, best.left
+    visible, deviations = visible_voxels(point, state.noise), None
     if state.fat:
         fat = state.fat.fills(point)
         visible &= ~fat
