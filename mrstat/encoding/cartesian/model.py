@@ -24,7 +24,7 @@ from mrstat.encoding.cartesian.readouts import ReadoutEncoding
 from mrstat.encoding.tabulated import TabulatedAtoms, TabulatedModel
 from mrstat.physics.tissue import Parameter, Tissue
 
-_ROUGH = 1e-2  # error of the table in a rough Hessian, which steers but does not move the minimum
+_ROUGH = 4e-3  # error of the table in a rough Hessian, which steers but does not move the minimum
 _ROUGH_BAND = 2e-2  # the same in its preconditioner, which then takes no more iterations
 
 
