@@ -46,7 +46,6 @@ def _touch(count: int) -> None:
     for piece in pieces:
         page = ctypes.c_void_p(piece - piece % mmap.PAGESIZE)
         library.madvise(page, ctypes.c_size_t(_PIECE + mmap.PAGESIZE), mmap.MADV_HUGEPAGE)
-    for piece in pieces:
+    for piece in pieces:  # each is given up at once, or a slow machine would fetch others beside it
         ctypes.memset(piece, 0, _PIECE)
-    for piece in pieces:
         library.free(ctypes.c_void_p(piece))

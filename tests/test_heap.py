@@ -35,7 +35,7 @@ def test_memory_is_fetched_for_a_scan_by_its_size_and_only_on_an_idle_core(tmp_p
     (tmp_path / "scan.h5").write_bytes(bytes(1000))
     recon = Namespace(command="recon", scan=[tmp_path / "scan.h5"])
     monkeypatch.setenv("MRSTAT_THREADS", "2")
-    assert _memory_for(recon) == 4000
+    assert _memory_for(recon) == 3000
     assert _memory_for(Namespace(command="recon", scan=[tmp_path / "absent.h5"])) == 0
     assert _memory_for(Namespace(command="serve")) == heap.MOST_BYTES
     assert _memory_for(Namespace(command="info")) == 0

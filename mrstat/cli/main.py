@@ -17,7 +17,7 @@ from mrstat.cli.options.commands import parser
 from mrstat.compute.parallel import is_one_of_several, thread_count
 from mrstat.errors import InputError
 
-_MEMORY_PER_BYTE = 4  # of a scan's file, about what a slice's reconstruction needs
+_MEMORY_PER_BYTE = 3  # of a scan's file, about what a slice's reconstruction needs
 
 
 def program() -> int:
