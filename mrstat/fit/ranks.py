@@ -13,6 +13,7 @@ from typing import Any, Self, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from mrstat import heap
 from mrstat.compute.parallel import in_background, is_one_of_several, one_thread, thread_count
 from mrstat.compute.team import ALONE, Team
 from mrstat.errors import InputError
@@ -24,6 +25,7 @@ Result = TypeVar("Result")
 Work = Callable[[Task, Team, TableCache, Report], Result]
 
 _SHORT_NAP, _LONGEST_NAP = 0.003, 0.02  # s. MPI's own waiting spins on a whole core.
+_NAP_SHARE = 0.01  # of the wait so far, and so the most that a nap adds to it
 _STOP, _COLUMNS, _SLICES, _JOBS = "stop", "columns", "slices", "jobs"
 
 
@@ -70,6 +72,7 @@ class Cluster:
         tables = TableCache()
         with threadpool_limits(1), self._all_or_none():
             warm_up()
+            heap.fetch_memory(heap.MOST_BYTES // self.size)  # while rank 0 still reads
             while True:
                 kind, work, task = self._receive(0)
                 if kind == _STOP:
@@ -141,9 +144,9 @@ class Cluster:
             self._world.send((kind, work, tasks[rank] if rank < len(tasks) else None), rank)
 
     def _receive(self, source: int) -> Any:
-        nap = 1e-4
+        began = time.monotonic()
         while not self._world.Iprobe(source):
-            time.sleep(nap := min(2 * nap, _LONGEST_NAP))
+            time.sleep(min(_NAP_SHARE * (time.monotonic() - began), _LONGEST_NAP))
         return self._world.recv(source=source)
 
     def _together(
