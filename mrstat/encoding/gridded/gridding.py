@@ -8,6 +8,8 @@ images share their points, so one pass serves 16 of them. A library takes a pass
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -55,6 +57,10 @@ class Mixing(NamedTuple):
         return cls.of(basis, [np.ones((1, samples))], [basis.shape[1]])
 
 
+_Mixing = tuple[Real, ...]
+"""As a kernel takes it."""
+
+
 class Gridding(NamedTuple):
     axes: tuple[Axis, Axis]
     bands: list[Integer]
@@ -69,7 +75,7 @@ class Gridding(NamedTuple):
         axes, sampled = (_axis(shape[0]), _axis(shape[1])), turns[0].shape
         sizes = axes[0].plan[1].size, axes[1].plan[1].size
         points = np.empty((math.prod(sampled), 4), np.uint32)
-        ends = np.zeros((sizes[0] // _BAND + 1, sizes[1] // _BAND + 1), np.int64)
+        ends = np.zeros((sizes[0] // _BAND + 1, sizes[1] * _BAND), np.int64)
         along, across = (np.require(each, float, ["C", "W"]) for each in turns)
         _sort(along, across, sizes, ends, points[:0])
         ends = np.cumsum(ends).reshape(ends.shape) - ends
@@ -80,18 +86,25 @@ class Gridding(NamedTuple):
     def forward(self, images: Stack, mixing: Mixing) -> Complex:
         """(readout, sample)"""
         grid = self.axes[0].applied(self.axes[1].applied(images, 2), 1)
-        samples, fixed = np.empty(self.shape, np.complex64), (_WEIGHTS, tuple(mixing))
-        threaded_each(lambda band: _interpolate(grid, band, *fixed, samples), self.bands)
+        samples = np.empty(self.shape, np.complex64)
+        threaded_each(partial(_on_band, _interpolate, grid, mixing, samples), self.bands)
         return samples
 
     def adjoint(self, samples: Complex, mixing: Mixing) -> Stack:
         sizes = (axis.spectrum.places.size for axis in self.axes)
         grid = simd.empty((len(mixing.basis), *sizes, 2), np.float32)
         threaded_each(lambda rows: grid[:, rows].fill(0), blocks(grid.shape[1], 4 * _BAND))
-        samples, fixed = np.ascontiguousarray(samples, np.complex64), (_WEIGHTS, tuple(mixing))
+        samples = np.ascontiguousarray(samples, np.complex64)
         for apart in (self.bands[::2], self.bands[1::2]):
-            threaded_each(lambda band: _spread(grid, band, *fixed, samples), apart)
+            threaded_each(partial(_on_band, _spread, grid, mixing, samples), apart)
         return self.axes[1].applied(self.axes[0].applied(grid, 1, True), 2, True)
+
+
+def _on_band(
+    work: Callable[..., None], grid: Stack, mixing: Mixing, samples: Complex, points: Integer
+) -> None:
+    """Its samples lie all over memory. A loop of their own waits for many of them at once."""
+    work(grid, points, _WEIGHTS, tuple(mixing), np.empty(len(points), np.complex64), samples)
 
 
 def _axis(size: int) -> Axis:
@@ -106,15 +119,15 @@ def _axis(size: int) -> Axis:
 
 @kernel
 def _sort(ky: Real, kx: Real, sizes: tuple[int, int], ends: Integer, points: Integer) -> None:
-    """Each sample moves on the end of its tile, and is put there unless `points` is empty."""
+    """Each sample moves on the end of its cell, and is put there unless `points` is empty."""
     for at in range(ky.size):
         n, i = divmod(at, ky.shape[1])
         y, x = _first_tap(ky[n, i], sizes[0]), _first_tap(kx[n, i], sizes[1])
-        tile = y // (_STEPS * _BAND), x // (_STEPS * _BAND)
+        cell = y // _STEPS // _BAND, x // _STEPS * _BAND + y // _STEPS % _BAND
         if len(points):
-            own = points[ends[tile]]
+            own = points[ends[cell]]
             own[0], own[1], own[2], own[3] = y, x, n, i
-        ends[tile] += 1
+        ends[cell] += 1
 
 
 @inlined
@@ -126,7 +139,7 @@ def _first_tap(turn: float, size: int) -> int:
 
 @kernel
 def _interpolate(
-    grid: Stack, points: Integer, weights: Real, mixing: tuple[Real, ...], out: Complex
+    grid: Stack, points: Integer, weights: Real, mixing: _Mixing, own: Complex, out: Complex
 ) -> None:
     zero = filled(grid, 0)
     for at in range(len(points)):
@@ -141,27 +154,49 @@ def _interpolate(
                 value = plus(value, row, weights[down, i])
             u_re, u_im = _factor(mixing, group, points[at, 2], points[at, 3])
             re, im = re + value[0] * u_re - value[1] * u_im, im + value[0] * u_im + value[1] * u_re
-        out[points[at, 2], points[at, 3]] = complex(summed_lanes(re), summed_lanes(im))
+        own[at] = complex(summed_lanes(re), summed_lanes(im))
+    for at in range(len(points)):
+        out[points[at, 2], points[at, 3]] = own[at]
 
 
 @kernel
 def _spread(
-    grid: Stack, points: Integer, weights: Real, mixing: tuple[Real, ...], samples: Complex
+    grid: Stack, points: Integer, weights: Real, mixing: _Mixing, own: Complex, samples: Complex
 ) -> None:
+    """Writing the grid is what costs, so two points of one cell go together."""
     for at in range(len(points)):
+        own[at] = samples[points[at, 2], points[at, 3]]
+    at = 0
+    while at < len(points):
+        other = min(at + 1, len(points) - 1)
         (y, down), (x, across) = _place(points[at, 0]), _place(points[at, 1])
-        sample, along = samples[points[at, 2], points[at, 3]], weights[across]
-        taps = along[0], along[1], along[2], along[3], along[4]
+        (its_y, its_down), (its_x, its_across) = _place(points[other, 0]), _place(points[other, 1])
+        paired = (other > at) & (its_y == y) & (its_x == x)
+        taps, its_taps = _taps(weights[across]), _taps(weights[its_across])
         for group in range(len(grid)):
-            u_re, u_im = _factor(mixing, group, points[at, 2], points[at, 3])
-            re = u_re * sample.real + u_im * sample.imag
-            im = u_re * sample.imag - u_im * sample.real
+            first = _seen(mixing, group, points[at], own[at])
+            second = _seen(mixing, group, points[other], own[other] * np.float32(paired))
             for i in range(_TAPS):
-                weight, line = weights[down, i], grid[group, np.uint64(y + i)]
-                row = re * weight, im * weight
+                line = grid[group, np.uint64(y + i)]
+                row = first[0] * weights[down, i], first[1] * weights[down, i]
+                its_row = second[0] * weights[its_down, i], second[1] * weights[its_down, i]
                 for j in range(_TAPS):
-                    own = plus(pair_at(line, x + j, False), row, taps[j])
-                    put_pair(line, x + j, own, False)
+                    total = plus(pair_at(line, x + j, False), row, taps[j])
+                    put_pair(line, x + j, plus(total, its_row, its_taps[j]), False)
+        at += 1 + paired
+
+
+@inlined
+def _taps(row: Real) -> tuple[Any, ...]:
+    """Read once, since for all that the compiler knows they change with the grid."""
+    return row[0], row[1], row[2], row[3], row[4]
+
+
+@inlined
+def _seen(mixing: _Mixing, group: int, point: Integer, sample: complex) -> Pair:
+    """What a sample adds to each image."""
+    re, im = _factor(mixing, group, point[2], point[3])
+    return re * sample.real + im * sample.imag, re * sample.imag - im * sample.real
 
 
 @inlined
@@ -171,7 +206,7 @@ def _place(steps: int) -> tuple[Any, Any]:
 
 
 @inlined
-def _factor(mixing: tuple[Real, ...], group: int, readout: int, sample: int) -> Pair:
+def _factor(mixing: _Mixing, group: int, readout: int, sample: int) -> Pair:
     basis, courses, terms = mixing
     course = filled(basis, 0)
     for term in range(len(terms)):
