@@ -7,7 +7,7 @@ from types import FunctionType
 from typing import Any
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 
@@ -33,6 +33,10 @@ _ARRAY = ir.LiteralStructType(
     ]
 )
 _DATA, _SHAPE, _STRIDES = 1, 3, 4
+
+# A kernel's loops of unknown length are short, so setting up an unrolled copy costs more than it
+# saves. LLVM has this only as an option of the whole process.
+binding.set_option("mrstat", "-unroll-runtime=false")
 
 
 def built(kernel: Kernel, arguments: tuple[Any, ...]) -> MachineCode:
