@@ -22,7 +22,7 @@ from mrstat.solver.smooth import SmoothField
 def compile_kernels() -> None:
     """Each is called once as a fit calls it, in the order in which a fit comes to them."""
     voxels, ones = Voxels.everywhere((2, 2)), np.ones((4, 4))
-    readouts = ReadoutEncoding(voxels, np.arange(2), [np.ones((1, 2))])
+    readouts = ReadoutEncoding(voxels, np.arange(2), [np.ones((1, 2))], np.arange(1))
     hybrids, samples = simd.zeros((1, 1, 1, 16, 2), np.float32), np.zeros((1, 1, 2), np.complex64)
     readouts.adjoint(samples, hybrids)
     readouts.forward(hybrids, samples)

@@ -23,7 +23,8 @@ from mrstat.data.voxels import Voxels
 from mrstat.encoding.cartesian import column_kernels as kernels
 
 Hybrid: TypeAlias = Real
-"""h as (block, coil, readout, 2, lane). Spare readouts of 0 fill groups and whole vectors."""
+"""h as (block, coil, readout, 2, lane), in the encoding's `order`. Spare readouts of 0 fill groups
+and whole vectors."""
 
 _BAND_RANK = 16  # the rest hardly changes a preconditioner
 _scratch = threading.local()
@@ -47,7 +48,10 @@ class ColumnEncoding:
         self._hybrid_shape = sensitivities.shape[1], LANES * (ky.size // LANES + 1), 2
         self._coils = self._frame.packed(sensitivities.astype(np.complex64))
         self._plan = fft_plan(self._lines)
-        self._sampling = _grouped(basis, positions(self._plan, ky), self._lines)
+        line = positions(self._plan, ky)
+        self.order = np.argsort(line, kind="stable")
+        """(readout,) by their lines in the spectrum, so that h is gone through from end to end."""
+        self._sampling = _grouped(basis[self.order], line[self.order], self._lines)
         # The FFT has its origin at point 0, the model at voxel N // 2.
         self._places = (self._frame.y - self._lines // 2) % self._lines
 
@@ -141,12 +145,12 @@ def _kept(purpose: str, shape: tuple[int, ...]) -> Real:
 
 
 def _grouped(basis: Complex, line: Integer, lines: int) -> kernels.Sampling:
-    """`line` (readout,) is a position in the spectrum."""
-    counts, order = np.bincount(line, minlength=lines), np.argsort(line, kind="stable")
+    """`line` (readout,) is a position in the spectrum, and never falls."""
+    counts, own = np.bincount(line, minlength=lines), np.arange(line.size)
     groups = np.maximum(-(-counts // kernels.GROUP), 1)
     padding = kernels.GROUP * groups - counts
     numbers = np.full((groups.sum(), kernels.GROUP), line.size)
-    numbers.flat[np.arange(line.size) + (np.cumsum(padding) - padding)[line[order]]] = order
+    numbers.flat[own + (np.cumsum(padding) - padding)[line]] = own
     parts = np.stack([basis.real, basis.imag] if basis.imag.any() else [basis.real], axis=1)
     values = np.pad(parts, ((0, 1), (0, 0), (0, 0)))[numbers].transpose(0, 2, 3, 1)
     return np.ascontiguousarray(values, np.float32), np.repeat(np.arange(lines), groups), numbers

@@ -67,7 +67,8 @@ class CartesianAtoms(TabulatedAtoms):
     @cached_property
     def _readouts(self) -> ReadoutEncoding:
         kx = np.round(self._base.trajectory.kx[0]).astype(np.int64)
-        return ReadoutEncoding(self._base.voxels, kx, [term.course for term in self._terms])
+        courses = [term.course for term in self._terms]
+        return ReadoutEncoding(self._base.voxels, kx, courses, self._base.columns.order)
 
     def _encode(self, weights: list[Complex], out: Complex) -> None:
         hybrids = self._base.columns.hybrids(len(weights))

@@ -34,9 +34,12 @@ Scratch = tuple[Real, Real, Real, Real]
 
 
 class ReadoutEncoding:
-    def __init__(self, voxels: Voxels, kx: Integer, courses: list[Real]) -> None:
-        """`kx` is (sample,), and each of `courses` (1 or readout, sample)."""
-        width = voxels.shape[1]
+    def __init__(self, voxels: Voxels, kx: Integer, courses: list[Real], order: Integer) -> None:
+        """`kx` is (sample,), and each of `courses` (1 or readout, sample).
+
+        `order` (readout,) is that of the readouts in hybrid space.
+        """
+        width, self._order = voxels.shape[1], order
         self._plan = fft_plan(width)
         self._places = (
             voxels.frame().columns[:, 0].copy(),
@@ -44,7 +47,7 @@ class ReadoutEncoding:
             # The FFT has its origin at voxel 0, the model at voxel N // 2.
             np.exp(2j * np.pi * kx * (width // 2) / width).astype(np.complex64),
         )
-        stacked = np.array(courses).mT
+        stacked = np.array([each[order] if len(each) > 1 else each for each in courses]).mT
         padded = np.pad(stacked, ((0, 0), (0, 0), (0, -stacked.shape[2] % LANES)), "edge")
         self._courses = simd.grouped(padded, np.float32)
 
@@ -64,7 +67,7 @@ class ReadoutEncoding:
             values, rows = simd.zeros((2, vectors * LANES), np.float32)
             scratch = line, spare, values.reshape(-1, 2, LANES), rows.reshape(LANES, -1)
             fixed = self._places, self._plan, self._courses, scratch
-            transform(hybrids, *fixed, part.start, parts[part])
+            transform(hybrids, *fixed, part.start, self._order[part], parts)
 
         threaded_each(work, blocks(len(samples), _READOUTS))
 
@@ -77,12 +80,13 @@ def _encode(
     courses: Real,
     scratch: Scratch,
     start: int,
+    readouts: Integer,
     samples: Real,
 ) -> None:
-    """`samples` begin at the readout `start`."""
+    """For the `readouts` of `samples` that lie in `hybrids` from `start` on."""
     (lefts, spectrum, phases), (line, spare, values, rows) = places, scratch
     vectors = rows.shape[1] // LANES
-    for first in range(0, len(samples), LANES):
+    for first in range(0, len(readouts), LANES):
         course, at = courses[(start + first) // LANES % len(courses)], 2 * (start + first)
         for coil in range(samples.shape[1]):
             clear(values)
@@ -100,9 +104,10 @@ def _encode(
                     put_pair(values, i, plus(total, value, factor), False)
             for vector in range(vectors):
                 transpose(values, vector * LANES, 1, rows, vector, vectors)
-            for n in range(min(LANES, len(samples) - first)):
-                for i in range(samples.shape[2]):
-                    samples[first + n, coil, i] = rows[n, i]
+            for n, readout in enumerate(readouts[first : first + LANES]):
+                own = samples[readout, coil]
+                for i in range(own.size):
+                    own[i] = rows[n, i]
 
 
 @kernel
@@ -113,17 +118,19 @@ def _decode(
     courses: Real,
     scratch: Scratch,
     start: int,
+    readouts: Integer,
     samples: Real,
 ) -> None:
     """The adjoint of `_encode`."""
     (lefts, spectrum, phases), (line, spare, values, rows) = places, scratch
     vectors = rows.shape[1] // LANES
-    for first in range(0, len(samples), LANES):
+    for first in range(0, len(readouts), LANES):
         course, at = courses[(start + first) // LANES % len(courses)], 2 * (start + first)
         for coil in range(samples.shape[1]):
             for n in range(LANES):
-                for i in range(samples.shape[2]):
-                    rows[n, i] = samples[first + n, coil, i] if first + n < len(samples) else 0
+                own = samples[readouts[min(first + n, len(readouts) - 1)], coil]
+                for i in range(own.size):
+                    rows[n, i] = own[i] if first + n < len(readouts) else 0
             for vector in range(vectors):
                 transpose(rows, vector, vectors, values, vector * LANES, 1)
             for term in range(len(hybrids)):
