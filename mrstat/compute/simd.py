@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mrstat.compute.arrays import Real
-from mrstat.compute.compiling import Intrinsic
+from mrstat.compute.compiling import Intrinsic, inlined
 
 Vector: TypeAlias = Any
 """Exists only inside kernels."""
@@ -53,3 +53,11 @@ def grouped(array: Real, dtype: DTypeLike) -> Real:
 filled, larger, load = Intrinsic("filled"), Intrinsic("larger"), Intrinsic("load")
 slid, square_root, store = Intrinsic("slid"), Intrinsic("square_root"), Intrinsic("store")
 summed_lanes, transpose = Intrinsic("summed_lanes"), Intrinsic("transpose")
+look_ahead = Intrinsic("look_ahead")
+
+
+@inlined
+def streamed(array: Real, index: tuple[int, ...]) -> Vector:
+    """`load`, for an array that is too large for the caches and is read from end to end."""
+    look_ahead(array, index)
+    return load(array, index)

@@ -13,6 +13,8 @@ from mrstat.compute.simd import BYTES
 
 FLAGS = ("contract", "nsz")
 _PIECE_BITS = 128  # within which every processor shuffles quickly
+_AHEAD = 128  # vectors, which take about as long to work through as memory takes to answer
+_FOR_READING = 0, 3, 1  # to LLVM: to be read, from the first cache, as data
 
 
 class _VectorType(types.Type):  # type: ignore[misc]
@@ -82,6 +84,20 @@ def load(_typing: Any, array: Any, index: Any) -> Any:
         return builder.load(_address(context, builder, signature.args, values), align=1)
 
     return (_VectorType(array.dtype)(array, index), generate) if array.layout == "C" else None
+
+
+@_intrinsic
+def look_ahead(_typing: Any, array: Any, index: Any) -> Any:
+    """Starts to bring in what lies some way after `array[index]`, which need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        number = ir.IntType(32)
+        place = builder.gep(_address(context, builder, signature.args, values), [number(_AHEAD)])
+        given = [builder.bitcast(place, cgutils.voidptr_t), *map(number, _FOR_READING)]
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in given])
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch", kind.args[:1], kind), given)
+
+    return (types.none(array, index), generate) if array.layout == "C" else None
 
 
 @_intrinsic

@@ -11,7 +11,7 @@ from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import FftPlan, fft, pair_at, plus, put_pair
 from mrstat.compute.lanes import LANES
 from mrstat.compute.queue import claim
-from mrstat.compute.simd import filled, load, store, transpose
+from mrstat.compute.simd import filled, load, look_ahead, store, streamed, transpose
 
 GROUP = 4  # basis functions, or readouts of one line, that are held in registers together
 AT_ONCE = 4 * GROUP  # basis images
@@ -20,7 +20,7 @@ Columns = tuple[Real, Real, Integer, Integer]
 """C as in `Packed`, S (row, coil, 2, lane), the frame's starts, and each row's place in an FFT."""
 Sampling = tuple[Real, Integer, Integer]
 """For groups in order of their lines: U (group, 1 or 2, rank, readout) by its real and imaginary
-part, the line's position in the spectrum (group,), and the readouts' places in h (group, readout)."""
+part, the line's position in the spectrum (group,), and their places in h (group, readout)."""
 Workspace = tuple[Real, Real, Real]
 """A coil's weights (line, row, 2, lane), the FFT's spare (line, 2, lane), and the spectra
 (AT_ONCE, line + 1, 2, lane)."""
@@ -101,10 +101,10 @@ def _expand(coefficients: Real, weights: Real, places: Integer, images: Real) ->
         a = b = c = d = zero, zero
         for row in range(weights.shape[1]):
             weight = load(weights, (y, row, 0)), load(weights, (y, row, 1))
-            a = plus(a, weight, load(coefficients, (y, 0, row)))
-            b = plus(b, weight, load(coefficients, (y, 1, row)))
-            c = plus(c, weight, load(coefficients, (y, 2, row)))
-            d = plus(d, weight, load(coefficients, (y, 3, row)))
+            a = plus(a, weight, streamed(coefficients, (y, 0, row)))
+            b = plus(b, weight, streamed(coefficients, (y, 1, row)))
+            c = plus(c, weight, streamed(coefficients, (y, 2, row)))
+            d = plus(d, weight, streamed(coefficients, (y, 3, row)))
         for at, value in enumerate((a, b, c, d)):
             store(images, (at, places[y], 0), value[0])
             store(images, (at, places[y], 1), value[1])
@@ -122,7 +122,7 @@ def _contract(coefficients: Real, images: Real, places: Integer, add: bool, out:
         for row in range(out.shape[1]):
             total = (load(out, (y, row, 0)), load(out, (y, row, 1))) if add else (zero, zero)
             for at, value in enumerate((a, b, c, d)):
-                total = plus(total, value, load(coefficients, (y, at, row)))
+                total = plus(total, value, streamed(coefficients, (y, at, row)))
             store(out, (y, row, 0), total[0])
             store(out, (y, row, 1), total[1])
 
@@ -135,6 +135,7 @@ def _sample(spectra: Real, first: int, sampling: Sampling, out: Real) -> None:
     for group in range(lines.size):
         line, own = lines[group], numbers[group]
         a = b = c = d = zero, zero
+        _look_ahead(out, own[0])
         if first:
             a, b = pair_at(out, own[0], False), pair_at(out, own[1], False)
             c, d = pair_at(out, own[2], False), pair_at(out, own[3], False)
@@ -158,6 +159,7 @@ def _unsample(hybrid: Real, sampling: Sampling, first: int, spectra: Real) -> No
     zero = filled(hybrid, 0)
     for group in range(lines.size):
         line, own = lines[group], numbers[group]
+        _look_ahead(hybrid, own[0])
         a, b = pair_at(hybrid, own[0], False), pair_at(hybrid, own[1], False)
         c, d = pair_at(hybrid, own[2], False), pair_at(hybrid, own[3], False)
         for part in range(basis.shape[1]):
@@ -172,6 +174,12 @@ def _unsample(hybrid: Real, sampling: Sampling, first: int, spectra: Real) -> No
                 total = plus(plus(plus(plus(total, a, u[0]), b, u[1]), c, u[2]), d, u[3])
                 store(spectra, (k, line, 0), total[0])
                 store(spectra, (k, line, 1), total[1])
+
+
+@inlined
+def _look_ahead(hybrid: Real, readout: int) -> None:
+    for part in range(2 * GROUP):
+        look_ahead(hybrid, (2 * readout + part,))
 
 
 @kernel
@@ -198,13 +206,14 @@ def band_block(
                 for k in range(0, overlap.shape[1], GROUP):
                     a = b = c = d = zero, zero
                     for j in range(rank):
-                        value = load(values, (j // GROUP, first + y + distance, j % GROUP, right))
+                        at = j // GROUP, first + y + distance, j % GROUP, right
+                        value = streamed(values, at)
                         a = plus(a, _number(overlap, distance, k, j), value)
                         b = plus(b, _number(overlap, distance, k + 1, j), value)
                         c = plus(c, _number(overlap, distance, k + 2, j), value)
                         d = plus(d, _number(overlap, distance, k + 3, j), value)
-                    for at, total in enumerate((a, b, c, d)):
-                        put_pair(mixed, k + at, total, False)
+                    for j, total in enumerate((a, b, c, d)):
+                        put_pair(mixed, k + j, total, False)
                 for left in range(rows):
                     re = im = zero
                     for k in range(rank):
@@ -234,4 +243,5 @@ def pack_coefficients(given: Real, slots: Integer, scratch: Real, start: int, ou
                 transpose(scratch, 0, 1, scratch, LANES, 1)
                 for k in range(first, min(first + LANES, rank)):
                     at = k // GROUP, start + y, k % GROUP, row
+                    look_ahead(out, at)
                     store(out, at, load(scratch, (1, k - first)))

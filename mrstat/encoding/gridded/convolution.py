@@ -14,7 +14,7 @@ from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import FftPlan, fft, fft_plan, pair_at, plus, positions, put_pair
 from mrstat.compute.lanes import LANES, clear
 from mrstat.compute.queue import claim, queued
-from mrstat.compute.simd import load, transpose
+from mrstat.compute.simd import load, streamed, transpose
 from mrstat.data.voxels import Voxels
 
 Blocks = tuple[Integer, Integer, Integer, Real]
@@ -138,13 +138,13 @@ def _mix(matrix: Real, given: Real, out: Real) -> None:
     (pairs, parts), at = matrix.shape[:2], 0
     for k in range(len(given)):
         own, earlier = pair_at(given, k, False), k * (pairs > 1)
-        diagonal = load(matrix, ((at + earlier) * parts,))
+        diagonal = streamed(matrix, ((at + earlier) * parts,))
         total = own[0] * diagonal, own[1] * diagonal
         for j in range(earlier):
-            (re, im), real = pair_at(given, j, False), load(matrix, ((at + j) * parts,))
+            (re, im), real = pair_at(given, j, False), streamed(matrix, ((at + j) * parts,))
             total, other = plus(total, (re, im), real), plus(pair_at(out, j, False), own, real)
             if parts > 1:
-                imaginary = load(matrix, (2 * (at + j) + 1,))
+                imaginary = streamed(matrix, (2 * (at + j) + 1,))
                 total = plus(total, (0 - im, re), imaginary)
                 other = plus(other, (own[1], 0 - own[0]), imaginary)
             put_pair(out, j, other, False)

@@ -18,7 +18,7 @@ from mrstat.compute.compiling import kernel
 from mrstat.compute.lane_fft import pair_at, plus, put_pair
 from mrstat.compute.lanes import LANES
 from mrstat.compute.parallel import blocks, threaded_each
-from mrstat.compute.simd import filled, load, summed_lanes
+from mrstat.compute.simd import filled, load, streamed, summed_lanes
 from mrstat.encoding.gridded.convolution import Convolution
 from mrstat.encoding.gridded.gridding import Mixing
 from mrstat.encoding.gridded.nufft import SubspaceNufft
@@ -200,7 +200,7 @@ def _mix(coefficients: Real, coil: Real, given: Real, out: Real, adjoint: bool) 
         for to in range(len(own)):
             re, im = zero, zero
             for at in range(given.shape[1]):
-                factor = load(coefficients, (row, to, at) if adjoint else (row, at, to))
+                factor = streamed(coefficients, (row, to, at) if adjoint else (row, at, to))
                 re, im = plus((re, im), pair_at(given[row], at, False), factor)
             old = pair_at(own, to, False) if adjoint else (zero, zero)
             new = old[0] + re * s_re - im * s_im, old[1] + re * s_im + im * s_re

@@ -8,7 +8,7 @@ from mrstat.compute.arrays import Integer, Real
 from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import Pair
 from mrstat.compute.queue import claim
-from mrstat.compute.simd import filled, larger, load, square_root, store
+from mrstat.compute.simd import filled, larger, load, look_ahead, square_root, store, streamed
 from mrstat.solver.linear.chain_rule import GAIN, IMAGINARY, REAL, fill_mix
 
 _SMALLEST_PIVOT = 1e-6  # of the diagonal entry; rounding can make a pivot negative
@@ -37,6 +37,7 @@ def assemble(
     for y in range(height):
         for p in range(stride):
             for j in range(matrix.shape[1]):
+                look_ahead(matrix, (y * stride + p, j))
                 store(matrix, (y * stride + p, j), 0.0)
             store(matrix, (y * stride + p, 0), load(penalties[0], (y, p)))
             store(matrix, (y * stride + p, stride), load(penalties[1], (y, p)))
@@ -176,10 +177,10 @@ def solve(
 def _substitute(factors: Real, stages: tuple[bool, bool], x: Real) -> None:
     count, width = factors.shape[:2]
     for i in range(count * stages[0]):
-        known = load(x, (i,)) * load(factors, (i, 0))
+        known = load(x, (i,)) * streamed(factors, (i, 0))
         store(x, (i,), known)
         for j in range(1, min(width, count - i)):
-            store(x, (i + j,), load(x, (i + j,)) - known * load(factors, (i, j)))
+            store(x, (i + j,), load(x, (i + j,)) - known * streamed(factors, (i, j)))
     for i in range(count * stages[1] - 1, -1, -1):
         total = load(x, (i,))
         for j in range(min(width, count - i) - 1, 0, -1):  # the newest last, so that little waits

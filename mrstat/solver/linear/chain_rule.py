@@ -17,7 +17,7 @@ import numpy as np
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import Pair, pair_at, put_pair
-from mrstat.compute.simd import Vector, filled, load, store
+from mrstat.compute.simd import Vector, filled, load, store, streamed
 from mrstat.solver.linear.space import Space
 
 # The unit of density is arbitrary. This one makes a unit change of the amplitude about as large a
@@ -86,16 +86,16 @@ def _forward(terms: Real, shear: Real, local: Real, field: Field, out: Real) -> 
         shared = zero
         for i in range(functions.shape[1]):
             shared += load(columns, (block[row], i)) * functions[row, i]
-        shared *= load(terms, (row, TRUST))
-        re, im, slope = load(terms, (row, REAL)), load(terms, (row, IMAGINARY)), zero
+        shared *= streamed(terms, (row, TRUST))
+        re, im, slope = streamed(terms, (row, REAL)), streamed(terms, (row, IMAGINARY)), zero
         for r in range(len(shear)):
             change = zero
             for k in range(len(shear)):
-                change += (load(local, (row, k + 2)) if k < own else shared) * shear[r, k]
+                change += (streamed(local, (row, k + 2)) if k < own else shared) * shear[r, k]
             put_pair(out[row], r + 1, (re * change, im * change), False)
-            step = load(local, (row, r + 2)) if r < own else shared
-            slope += load(terms, (row, SLOPES + r)) * step
-        gain, amplitude = load(terms, (row, GAIN)), pair_at(local[row], 0, False)
+            step = streamed(local, (row, r + 2)) if r < own else shared
+            slope += streamed(terms, (row, SLOPES + r)) * step
+        gain, amplitude = streamed(terms, (row, GAIN)), pair_at(local[row], 0, False)
         first = gain * amplitude[0] + re * slope, gain * amplitude[1] + im * slope
         put_pair(out[row], 0, first, False)
 
@@ -104,29 +104,34 @@ def _forward(terms: Real, shear: Real, local: Real, field: Field, out: Real) -> 
 def _add_adjoint(terms: Real, shear: Real, weights: Real, field: Field, out: Real) -> None:
     functions, block, sums = field
     for row in range(len(out)):
-        density = load(terms, (row, REAL)), load(terms, (row, IMAGINARY))
+        density = streamed(terms, (row, REAL)), streamed(terms, (row, IMAGINARY))
         for part in range(2):
-            _add(out, row, part, load(terms, (row, GAIN)) * load(weights, (row, 0, part)))
+            _add(out, row, part, streamed(terms, (row, GAIN)) * streamed(weights, (row, 0, part)))
         first = _along(density, weights[row], 0)
         for k in range(len(shear)):
-            total = load(terms, (row, SLOPES + k)) * first
+            total = streamed(terms, (row, SLOPES + k)) * first
             for r in range(len(shear)):
                 total += _along(density, weights[row], r + 1) * shear[r, k]
             if k + 2 < out.shape[1]:
                 _add(out, row, k + 2, total)
             else:
                 for i in range(functions.shape[1]):
-                    _add(sums, block[row], i, total * load(terms, (row, TRUST)) * functions[row, i])
+                    _add(
+                        sums,
+                        block[row],
+                        i,
+                        total * streamed(terms, (row, TRUST)) * functions[row, i],
+                    )
 
 
 @inlined
 def _add(array: Real, row: int, item: int, value: Vector) -> None:
-    store(array, (row, item), load(array, (row, item)) + value)
+    store(array, (row, item), streamed(array, (row, item)) + value)
 
 
 @inlined
 def _along(density: Pair, weights: Real, row: int) -> Vector:
-    return density[0] * load(weights, (row, 0)) + density[1] * load(weights, (row, 1))
+    return density[0] * streamed(weights, (row, 0)) + density[1] * streamed(weights, (row, 1))
 
 
 @inlined
