@@ -16,7 +16,7 @@ import numpy as np
 
 from mrstat.compute.arrays import Boolean, Complex, Integer, Real
 from mrstat.compute.compiling import inlined, kernel
-from mrstat.compute.simd import Vector, filled, load, store
+from mrstat.compute.simd import Vector, filled, load, store, summed_lanes
 from mrstat.physics.spins.bloch import Train
 from mrstat.physics.spins.epg import TINY, composed, summed
 from mrstat.physics.spins.excitation import Affine, product_after, pulse_at
@@ -290,10 +290,8 @@ def _damp(states: Real, sources: Integer, damping: Real, triples: range) -> None
 @inlined
 def _size(state: Real) -> float:
     """The root mean square over the probes of `state` (2, lane)."""
-    total = np.float32(0)
-    for lane in range(state.shape[1]):
-        total += state[0, lane] * state[0, lane] + state[1, lane] * state[1, lane]
-    return float(np.sqrt(total / state.shape[1]))
+    re, im = load(state, (0,)), load(state, (1,))
+    return float(np.sqrt(summed_lanes(re * re + im * im) / state.shape[1]))
 
 
 @inlined
