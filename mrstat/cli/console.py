@@ -7,9 +7,7 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NoReturn
-
-from tqdm import tqdm
+from typing import Any
 
 from mrstat.errors import InputError
 
@@ -25,13 +23,20 @@ class _Handler(logging.Handler):
         prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
         text = prefix + self.format(record)
         text = _stamp(text) if self._stamped else text
-        tqdm.write(text, file=sys.stderr)
+        (_tqdm().write if sys.stderr.isatty() else print)(text, file=sys.stderr)
         self.keep(text)
 
     def keep(self, text: str) -> None:
         with contextlib.suppress(OSError):  # a full disk costs lines, and no scan
             if self._file:
                 _append(self._file, text + "\n")
+
+
+def _tqdm() -> Any:
+    """Imported late, since only a terminal shows a bar."""
+    from tqdm import tqdm
+
+    return tqdm
 
 
 def _stamp(text: str) -> str:
@@ -75,7 +80,7 @@ def logging_to_console(
 
 class ProgressDisplay(contextlib.AbstractContextManager["ProgressDisplay"]):
     def __init__(self) -> None:
-        self._bar: tqdm[NoReturn] | None = None
+        self._bar: Any = None
 
     def __call__(self, label: str, done: int, total: int) -> None:
         if not (sys.stderr.isatty() and logger.isEnabledFor(logging.INFO)):
@@ -84,7 +89,7 @@ class ProgressDisplay(contextlib.AbstractContextManager["ProgressDisplay"]):
             return
         if self._bar is None or not done:
             self.__exit__()
-            self._bar = tqdm(desc=label, total=total, leave=False, mininterval=0)
+            self._bar = _tqdm()(desc=label, total=total, leave=False, mininterval=0)
         self._bar.update(done - self._bar.n)
 
     def __exit__(self, *_: object) -> None:
@@ -98,7 +103,7 @@ class BatchDisplay(contextlib.AbstractContextManager["BatchDisplay"]):
     def __init__(self, scans: int) -> None:
         shown = sys.stderr.isatty() and logger.isEnabledFor(logging.INFO)
         layout = "{desc} |{bar}| {n}/{total} scans [{elapsed}<{remaining}]{postfix}"
-        self._bar: tqdm[NoReturn] = tqdm(
+        self._bar = _tqdm()(
             total=scans, leave=False, mininterval=0, bar_format=layout, disable=not shown
         )
         self._scans, self._begun = scans, 0

@@ -15,7 +15,6 @@ from mrstat.reading.array_files import is_array_file
 from mrstat.reading.header_train import read_train
 from mrstat.reading.options import Options
 from mrstat.reading.pulseq.file import is_pulseq
-from mrstat.reading.pulseq.reader import read_pulseq
 from mrstat.reading.sequence_folder import matching_sequence
 from mrstat.reading.text import read_text
 from mrstat.reading.typed_table import read_table
@@ -36,6 +35,8 @@ def describe(header: Header, options: Options, warn: Warn) -> tuple[Protocol, st
         and not is_array_file(given)
         and is_pulseq(read_text(given, limits.SEQUENCE_BYTES))
     ):
+        from mrstat.reading.pulseq.reader import read_pulseq  # which many scans do without
+
         plan = read_pulseq(given, warn, header, options.soft_delays)
         return protocol(layout=plan.layout, train=Train(plan.sequence), plan=plan), given.name
     if options.soft_delays:
