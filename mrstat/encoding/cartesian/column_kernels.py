@@ -20,7 +20,7 @@ Columns = tuple[Real, Real, Integer, Integer]
 """C as in `Packed`, S (row, coil, 2, lane), the frame's starts, and each row's place in an FFT."""
 Sampling = tuple[Real, Integer, Integer]
 """For groups in order of their lines: U (group, 1 or 2, rank, readout) by its real and imaginary
-part, the line's position in the spectrum (group,), and their places in h (group, readout)."""
+part, the line's position in the spectrum (group,), and the readouts' places (group, readout)."""
 Workspace = tuple[Real, Real, Real]
 """A coil's weights (line, row, 2, lane), the FFT's spare (line, 2, lane), and the spectra
 (AT_ONCE, line + 1, 2, lane)."""
