@@ -84,7 +84,7 @@ def _run(arguments: Namespace, is_alone: bool) -> int:
 
 
 def _memory_for(arguments: Namespace) -> int:
-    """Bytes that are worth fetching ahead. Under MPI, or on one core, none is idle to do it."""
+    """Bytes that are worth fetching during the imports. Under MPI, or on one core, none is idle."""
     if is_one_of_several() or thread_count() == 1:
         return 0
     if arguments.command == "recon":

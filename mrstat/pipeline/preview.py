@@ -20,6 +20,7 @@ from mrstat.data.continuation import Seen
 from mrstat.data.messages import Estimate, KSpace, Protocol
 from mrstat.errors import InputError
 from mrstat.pipeline.gadget import Run
+from mrstat.start.identifiability import central_lines
 
 _LEAST_LEAD, _LEAST_LATE_LEAD = 2.0, 0.3  # s of scanning to come; with less, too little is saved
 _CENTRE = 1 / 4  # of the way to the edge of k-space; the lines beyond hold about 1 % of the energy
@@ -59,8 +60,7 @@ def late_preview_length(protocol: Protocol, ky: Integer) -> int:
     """Readouts up to the last near the centre, if the lines go on as the first preview's `ky`."""
     sequence = protocol.train.expected
     pulses = np.flatnonzero(sequence.sampled)
-    distance = np.abs(np.resize(ky, pulses.size))
-    count = int(np.flatnonzero(distance <= max(_CENTRE * distance.max(), distance.min()))[-1]) + 1
+    count = int(np.flatnonzero(central_lines(np.resize(ky, pulses.size), _CENTRE))[-1]) + 1
     return count if sequence.tr[pulses[count:]].sum() >= _LEAST_LATE_LEAD else 0
 
 

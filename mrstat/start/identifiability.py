@@ -60,9 +60,7 @@ class Sampling:
 
     @classmethod
     def cartesian(cls, ky: Real, in_volume: bool = False) -> Self:
-        distance = np.abs(ky)
-        central = distance <= max(_CENTRE * distance.max(), distance.min())
-        return cls(np.unique(ky, return_inverse=True)[1], central, in_volume)
+        return cls(np.unique(ky, return_inverse=True)[1], central_lines(ky, _CENTRE), in_volume)
 
     @classmethod
     def crossing(cls, readouts: int, sweeps: float) -> Self:
@@ -121,6 +119,12 @@ class Determination:
     @property
     def poor(self) -> list[Parameter]:
         return [name for name in self.relaxation if self.amplification[name] > _POOR[name]]
+
+
+def central_lines(ky: Real, share: float) -> Boolean:
+    """(readout,) those within that `share` of the way to k-space's edge, or else the nearest."""
+    distance = np.abs(ky)
+    return np.asarray(distance <= max(share * distance.max(), distance.min()))
 
 
 def most_for_pool(in_volume: bool) -> float:

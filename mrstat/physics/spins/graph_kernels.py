@@ -16,7 +16,8 @@ import numpy as np
 
 from mrstat.compute.arrays import Boolean, Complex, Integer, Real
 from mrstat.compute.compiling import inlined, kernel
-from mrstat.compute.simd import Vector, filled, load, store, summed_lanes
+from mrstat.compute.lanes import dot
+from mrstat.compute.simd import Vector, filled, load, store
 from mrstat.physics.spins.bloch import Train
 from mrstat.physics.spins.epg import TINY, composed, summed
 from mrstat.physics.spins.excitation import Affine, product_after, pulse_at
@@ -131,7 +132,7 @@ def grow(
             real, imaginary = _turned(step, before[0], slots)
             _write(after[0], 3 * count + 3, (real if c else added(real, step[3]), imaginary), False)
             for member in range(3):
-                kept[count, 3 + member] = sizes[t, member] = _size(after[0, 3 * count + 3 + member])
+                kept[count, 3 + member] = sizes[t, member] = _size(after[0], 3 * count + 3 + member)
                 sources[t, member] = slots[member]
                 kept[count, member] = labels[t, member] = found[c, member]
             if c == 0 or max(sizes[t, 0], sizes[t, 1], sizes[t, 2]) > threshold:
@@ -218,7 +219,7 @@ def prune(
         for t in range(starts[n], starts[n + 1]):
             slot, loss = 3 * (t - starts[n] + 1), 0.0
             for member in range(3):
-                loss = max(loss, sizes[t, member] * _size(after[0, slot + member]))
+                loss = max(loss, sizes[t, member] * _size(after[0], slot + member))
             keep[t] = t == starts[n] or loss > least
             if keep[t]:
                 _write(after[0], slot, _turned(step, after[0], (slot, slot + 1, slot + 2)), False)
@@ -288,10 +289,9 @@ def _damp(states: Real, sources: Integer, damping: Real, triples: range) -> None
 
 
 @inlined
-def _size(state: Real) -> float:
-    """The root mean square over the probes of `state` (2, lane)."""
-    re, im = load(state, (0,)), load(state, (1,))
-    return float(np.sqrt(summed_lanes(re * re + im * im) / state.shape[1]))
+def _size(states: Real, slot: int) -> float:
+    """The root mean square over the probes, for one of `states` (slot, 2, lane)."""
+    return float(np.sqrt(dot(states, slot, states, slot) / states.shape[2]))
 
 
 @inlined

@@ -115,13 +115,9 @@ def _add_adjoint(terms: Real, shear: Real, weights: Real, field: Field, out: Rea
             if k + 2 < out.shape[1]:
                 _add(out, row, k + 2, total)
             else:
+                total *= streamed(terms, (row, TRUST))
                 for i in range(functions.shape[1]):
-                    _add(
-                        sums,
-                        block[row],
-                        i,
-                        total * streamed(terms, (row, TRUST)) * functions[row, i],
-                    )
+                    _add(sums, block[row], i, total * functions[row, i])
 
 
 @inlined
