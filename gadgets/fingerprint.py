@@ -29,6 +29,7 @@ class Fingerprint(Gadget):
 
     consumes = (KSpace,)
     produces = (Maps,)
+    takes_volumes = False
 
     def __post_init__(self) -> None:
         require(2 <= self.entries <= 300, "entries must be 2 to 300.")

@@ -69,6 +69,10 @@ class Fit(Gadget):
             )
 
     @property
+    def takes_volumes(self) -> bool:
+        return self.model == "fast"
+
+    @property
     def _bounds(self) -> Ranges:
         return {
             "t1": (self.t1_min_ms / 1e3, self.t1_max_ms / 1e3),

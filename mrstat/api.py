@@ -96,9 +96,8 @@ def reconstruct(
     `pipeline` may also be a list of gadgets, and of the names of gadgets and pipelines. `b1` and
     `b0` may be arrays on the grid of the maps, (phase, read) or (slice, phase, read).
     """
-    if (
-        pipeline is not None and pipeline != ""
-    ):  # so that a faulty one is refused before the scan is opened
+    # A faulty one is refused before the scan is opened.
+    if pipeline is not None and pipeline != "":
         Pipeline.load(pipeline, settings)
     scans = scan if isinstance(scan, list) else [scan]
     files = [Path(each).resolve() for each in scans if not isinstance(each, Scan)]

@@ -3,8 +3,9 @@
     density_v = S(r_v) / sum over classes c of d_vc / W_c
 
 d is a class's share of the voxel's density, and W its water content, which is 1 for fluid. log S is
-a polynomial. It can be told from the W because the classes change far faster than S does. Pulsing
-costs the ventricles signal, so they have a W of their own, and the sulci set the scale.
+a polynomial. It can be told from the W because the classes change far faster than S does. The sulci
+and the ventricles each have a W of their own. In a slice the sulci set the scale, since fluid flows
+through the ventricles and loses signal. It does not leave a volume, so there the purer ones do.
 """
 
 import itertools
@@ -52,7 +53,8 @@ class Water:
             logs, contents = _shading(head, mask, density, parts, trust)
             density = density / np.exp(logs * mask)
         scale, fluid_t1 = contents[1] / _USUAL[1], None
-        if enough := [at for at in (2, 3) if np.sum(trust * parts[at] ** 2) >= _FEWEST]:
+        fluids = (2, 3) if len(mask) == 1 else (3, 2)
+        if enough := [at for at in fluids if np.sum(trust * parts[at] ** 2) >= _FEWEST]:
             own = head.times[head.is_fluid & (trust * parts[enough[0]] > 0), 0]
             fluid_t1 = float(np.exp(np.median(own))) if own.size else _FLUID_T1[0]
             scale = contents[enough[0]] * correction(fluid_t1)

@@ -87,7 +87,10 @@ def run(arguments: Namespace) -> None:
 
 
 def _is_scattered(arguments: Namespace) -> bool:
-    return arguments.minutes is not None
+    """By default, if the volume can be fitted at once: only then are rotations corrected."""
+    if arguments.skip or len(arguments.matrix) < 3:
+        return False
+    return bool(arguments.minutes) or math.prod(arguments.matrix) <= limits.VOXELS_AT_ONCE
 
 
 def _print_exposure(design: Design, written: Written) -> None:

@@ -25,7 +25,8 @@ _READOUT = 2.6e-3  # s, roughly
 _OVERSAMPLING, _NOISE_LINES = 2, 32
 _SPOILER_CYCLES, _CRUSHER_CYCLES = 4, 8  # across the slice
 _VOLUME_CYCLES = 2  # of the spoiler across a voxel: any fewer, and some k would undo it
-_PREPARING_CYCLES = (2, 3, 4)  # across a voxel, in turns, so that no crusher undoes the last
+# The fewest across a voxel, and how many sizes take turns, so that no crusher undoes the last.
+_PREPARING_CYCLES, _PREPARING_TURNS = 2, 3
 _HEADROOM = 1.001  # below the limit on B1, for the file's rounding
 
 
@@ -202,7 +203,10 @@ class Builder:
         self._rewind = self._together(x=after, y=lines / 2 / height, z=last)
         self._crusher = self._together(z=_CRUSHER_CYCLES / design.thickness)["z"]
         if design.preparations is not None:
-            most = _PREPARING_CYCLES[-1]
+            # In a train that follows itself at once, fluid would remember any earlier one.
+            turns = max(len(design.preparations) * design.is_scattered, _PREPARING_TURNS)
+            self._cycles = range(_PREPARING_CYCLES, _PREPARING_CYCLES + turns)
+            most = self._cycles[-1]
             free = (
                 {"z": most / design.thickness}
                 if self._spoiling["x"]
@@ -302,7 +306,7 @@ class Builder:
     def _prepare(self, score: Score, angle: float, count: int) -> None:
         """Its crushers lie across the spoilers, which would refocus one along themselves."""
         before, after = self._crushers
-        share = _PREPARING_CYCLES[count % len(_PREPARING_CYCLES)] / _PREPARING_CYCLES[-1]
+        share = self._cycles[count % len(self._cycles)] / self._cycles[-1]
         score.begin("inversion" if angle == INVERSION else "tipping")
         score.add(pp.scale_grad(before, share))
         score.add(self.preparations.event(angle))

@@ -59,7 +59,7 @@ class TabulatedModels:
             self.error = self._tolerance / 2
         elif estimate.kspace.trajectory.shape[1] < estimate.voxels.shape[1]:
             self.error = _UNMEASURED
-        self._semisolid = estimate.tissue.semisolid
+        self._semisolid, self._fat = estimate.tissue.semisolid, 0.0
         self.table = self._table()
 
     def first(self) -> Model:
@@ -90,13 +90,19 @@ class TabulatedModels:
         self.table = self._table()
         return model.with_spline(self.table.spline)
 
-    def pool_slopes(self, model: Model, free: Boolean) -> list[Model]:
-        """For each `free` constant, the model whose echoes are the derivatives of `model`'s."""
+    def with_fat(self, model: Model, factor: float) -> Model:
+        """The model with that much of the table's `fat`."""
+        self._fat = factor
+        self.table = self._table()
+        return model.with_spline(self.table.spline)
+
+    def pool_slopes(self, free: Boolean) -> list[Spline]:
+        """The derivatives of the table's spline for each `free` constant."""
         own, nudges = self._semisolid, _NUDGE * np.eye(free.size)[free]
         before, *after = self._corrections([own, *map(own.at, own.coordinates + nudges)])
         slopes = [(each.values - before.values) / np.float32(_NUDGE) for each in after]
         spline = before.leading(self.table.rank)
-        return [model.with_spline(replace(spline, values=slope)) for slope in slopes]
+        return [replace(spline, values=slope) for slope in slopes]
 
     def _corrections(self, pools: list[Semisolid]) -> list[Spline]:
         team, sequence = self._estimate.voxels.team, self._estimate.kspace.sequence
@@ -112,6 +118,9 @@ class TabulatedModels:
         table = table.truncated(max(self._tolerance, table.error / 3))
         if any(self._ranges["pool"]) and self._semisolid != pool_of(sequence, self._ranges):
             table = replace(table, spline=table.spline.plus(*self._corrections([self._semisolid])))
+        if table.fat and self._fat:
+            fat = replace(table.fat, values=table.fat.values * np.float32(self._fat))
+            table = replace(table, spline=table.spline.plus(fat))
         return table
 
 

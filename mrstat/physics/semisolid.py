@@ -107,12 +107,6 @@ class KnownPool:
         """(2,) the standard deviations that they leave in those."""
         return np.asarray(np.sqrt(np.vecdot(self.slopes @ self.covariance, self.slopes)))
 
-    def unfitted(self) -> Self:
-        """With the central value and the published spread of each that was free."""
-        own, free = self.semisolid, np.diag(self.covariance) > 0
-        coordinates = np.where(free, Semisolid.central(own.field).coordinates, own.coordinates)
-        return type(self)(own.at(coordinates), np.diag(SPREADS**2 * free), self.slopes)
-
     @classmethod
     def mean(cls, several: "list[KnownPool]") -> Self:
         """Of the planes of one head. They share the model's errors, so none averages out."""

@@ -55,6 +55,8 @@ class SignalTable:
     """(rank,) relative RMS error from keeping only 1, 2, ... basis functions."""
     error: float
     """Relative RMS error of the whole table against direct simulation."""
+    fat: Spline | None = None
+    """What c lacks if its tissue with a short T1 is fat. See `fat_correction.py`."""
 
     @classmethod
     def build(cls, sequence: Sequence, ranges: Ranges, coarse: bool = False) -> Self:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mrstat.compute.parallel import in_background
 from mrstat.compute.spline import Spline
+from mrstat.physics.fat_correction import with_fat
 from mrstat.physics.pool_correction import pool_correction
 from mrstat.physics.semisolid import Semisolid
 from mrstat.physics.sequence import Sequence
@@ -69,11 +70,17 @@ class TableCache:
             else:
                 whole = replace(sequence, sampled=np.arange(len(sequence)) >= first)
                 whole = whole if sequence.order is None else sequence
-                table = in_background(partial(SignalTable.build, whole, *asked), "table")
+                table = in_background(partial(_built, whole, *asked), "table")
                 corrections = lru_cache(_KEPT)(partial(_correction, table, whole))
                 entry = _Entry(whole, asked, table, corrections)
             self._entries.append(entry)
         return entry
+
+
+def _built(sequence: Sequence, ranges: Ranges, coarse: bool) -> SignalTable:
+    """Only a volume's trains have an `order`."""
+    table = SignalTable.build(sequence, ranges, coarse)
+    return table if sequence.order is None else with_fat(table, sequence)
 
 
 def _correction(table: Future[SignalTable], sequence: Sequence, semisolid: Semisolid) -> Spline:

@@ -1,7 +1,6 @@
 """A look at a scan's slices before its reconstruction, and field maps on their grid."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -27,9 +26,8 @@ def grids_of(slices: Iterator[KSpace | Volume]) -> list[Geometry]:
     grids = []
     for each in slices:
         if isinstance(each, Volume):
-            grid = each.centre.exported
-            places = grid.position + np.outer(each.partitions.depths, grid.directions[2])
-            return [replace(grid, position=place) for place in places]
+            count = each.partitions.exported
+            return [each.centre.exported.plane(at - count // 2) for at in range(count)]
         grids += [each.exported] * (not each.repeat)
     return grids
 

@@ -37,7 +37,9 @@ from mrstat.solver.unmeasured import Unmeasured
 # Damping, as an inverse variance when the residual is taken for noise: one step may move a voxel's
 # log T1 and log T2 by about 0.6.
 _DAMPING = 3.0
-_WILD = 1.0  # step in a logarithm: well beyond what the damping is meant to allow
+# A step in a logarithm is wild at so many times the median one, within these: from where echoes are
+# no longer linear in it, to well beyond what the damping is meant to allow.
+_OVER_USUAL, _WILD = 20, (0.25, 1.0)
 # On a wild voxel's damping: its steps become a tenth, at most twice, and each step forgives half.
 _CAUTION, _MOST_CAUTION, _FORGIVENESS = 100.0, 1e4, 0.5
 _CENTRE = 0.4  # of k-space along each axis, which leaves out the misfit of edges
@@ -130,7 +132,8 @@ class Iterate:
         """Damping the wild voxels is tried alone first, since a truer Hessian is far slower."""
         problem = self.problem
         moves = trial.tissue.largest_change(self.tissue, LOGARITHMIC)
-        wild = (moves > _WILD) & (problem.caution < _MOST_CAUTION)
+        usual = np.median(self.team.joined(moves))
+        wild = (moves > np.clip(_OVER_USUAL * usual, *_WILD)) & (problem.caution < _MOST_CAUTION)
         if not problem.as_published and self.team.add(wild.sum()):
             problem = replace(problem, caution=problem.caution * np.where(wild, _CAUTION, 1))
         if (problem is self.problem or self._is_revised) and (model := problem.model.closer()):
@@ -219,6 +222,14 @@ class Iterate:
             for part in (self.residual, self.problem.samples)
         )
         return residual, samples, count
+
+    def step_for(self, changes: Real) -> Real:
+        """That of x, for `changes` (voxel, 1 + parameter) of log density and of its coordinates."""
+        step, own = np.zeros(self.x.size), changes[:, 1:]
+        local, count = self.problem.unknowns.split(step)[0], own.shape[1]
+        amplitude = self.amplitude * (changes[:, 0] - np.vecdot(self._chain.slopes[:, :count], own))
+        local[:, 0], local[:, 1], local[:, 2 : 2 + count] = amplitude.real, amplitude.imag, own
+        return step
 
     def pushed_forward(self, step: Real) -> Complex:
         """J `step`, for one that is laid out as x."""

@@ -67,11 +67,11 @@ class Schedule:
     def run(self, start: Iterate, iterations: int, tolerance: float) -> Iterate:
         iterations = min(iterations, self.effort.iterations - self.done)
         path = start.problem.model.trajectory
-        if not path.is_cartesian and path.acceleration == 1:  # unfolding converges slowly
-            tolerance = min(_COSTLY * tolerance, max(tolerance, _LOOSEST))
         if start.problem.model.voxels.planes > 1:
             unexplained = 1 - (self.noise(start) / max(start.misfit, 1e-30)) ** 2
             tolerance = max(tolerance, min(_COSTLY * tolerance, _LOOSEST) * unexplained)
+        elif not path.is_cartesian and path.acceleration == 1:  # unfolding converges slowly
+            tolerance = min(_COSTLY * tolerance, max(tolerance, _LOOSEST))
         if self.effort.solver == "lbfgs" and iterations:
             # It cannot follow a changing cost, so the regulariser starts at its final strength.
             self._level = 0

@@ -74,7 +74,10 @@ class Planes:
         assert first is not None
         own = first[:: len(volume.centre.samples), 0].astype(int)
         kz, partition = np.unique(own, return_inverse=True)
-        if not volume.repeats_lines or (means := _settled_means(volume, partition)) is None:
+        if not volume.repeats_lines:
+            return None
+        means, unsettled = _settled_means(volume, partition)
+        if unsettled > HARMLESS:
             return None
         present = np.append(kz, fillable(kz, count))
         if present.size < count and not is_large:
@@ -107,7 +110,7 @@ class Planes:
         power, variance, left = np.stack(figures, axis=2)
         unresolved = float(np.average(left, weights=power))
         _check_unfolded(unresolved, warn)
-        record = {"unresolved_share": unresolved}
+        record = {"unsettled_error": unsettled, "unresolved_share": unresolved}
         return cls(volume, power, np.sqrt(np.average(variance, 1, power + 1e-300)), record)
 
     def __len__(self) -> int:
@@ -146,19 +149,19 @@ class Planes:
         )
 
 
-def _settled_means(volume: Volume, partition: Integer) -> Real | None:
-    """(partition, train) each train's share, unless those before the steady state would matter."""
+def _settled_means(volume: Volume, partition: Integer) -> tuple[Real, float]:
+    """(partition, train) each train's share, and the error of taking all as settled."""
     store, repeats, model = volume.store, volume.repeats, usual(volume.repeats)
     means = np.equal.outer(np.arange(partition.max() + 1), partition).astype(float)
     settled = np.array([repeat.sequence is model for repeat in repeats])
     means *= settled | ~(means * settled).any(axis=1, keepdims=True)  # a settled train is better
     means /= means.sum(axis=1, keepdims=True)
     if not means[:, ~settled].any():
-        return means
+        return means, 0.0
     trains = (store.read(slot, slice(0, store.columns)) for slot in range(settled.size))
     sizes = np.sqrt([sample_powers(train).sum() for train in trains])
     error = np.linalg.norm(means @ (unsettled_shares(repeats) * sizes))
-    return means if error <= HARMLESS * np.linalg.norm(means @ sizes) else None
+    return means, float(error / (np.linalg.norm(means @ sizes) or 1))
 
 
 def _unfolding(volume: Volume, kz: Integer, means: Real) -> Unfolding | None:

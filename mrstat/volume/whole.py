@@ -1,4 +1,4 @@
-"""A 3D scan's k-space as the fit takes it: whole, only its centre, or a slab of columns.
+"""A 3D scan's k-space as the fit takes it: whole, only its centre, or some of its columns.
 
 Whole Cartesian lines can be transformed along the readout. A few neighbouring columns, transformed
 back, are then the scan that a narrow field of view would have given.
@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from mrstat.compute.arrays import Boolean, Integer, Real
+from mrstat.compute.arrays import Boolean, Complex, Integer, Real
 from mrstat.compute.lanes import LANES
 from mrstat.compute.parallel import thread_count
 from mrstat.data import limits
@@ -25,7 +25,7 @@ from mrstat.physics.slab import at_depth, profile
 from mrstat.volume.gathering import Volume
 
 _PER_VOXEL, _PER_SAMPLE = 9e3, 400  # bytes that a fit takes, with a pool and 8 virtual coils
-_FIRST_LOOK = 110_000  # voxels: about 4 mm in a head, which is plenty for what they all share
+_FOR_MOTION, _IN_COMB = 40_000, 160_000  # voxels: of about 6 mm and 2 mm in a head
 _OVERLAP = 1  # columns on each side of a slab, for the regulariser
 _EVEN = 0.03  # of the flip angles; a slab's profile moves T2 by about twice as much
 
@@ -116,32 +116,59 @@ class Whole:
 
     def centre(self) -> KSpace:
         """The centre of k-space, with maps of all that is encoded."""
-        path, share = self.trajectory, min(_FIRST_LOOK / math.prod(self.grid), 1) ** (1 / 3)
-        assert path.kz is not None
-        grid = [min(size, max(8, 2 * int(share * size / 2))) for size in self.grid]
-        deep, down, across = (
-            (-(size // 2) <= k) & (k < size - size // 2)
-            for k, size in zip((path.kz, path.ky, path.kx), grid, strict=True)
-        )
-        kept, near = (deep & down)[:, 0], across[0]
+        grid, kept = self._central((_FOR_MOTION / math.prod(self.grid)) ** (1 / 3))
+        path, near = self.trajectory, _is_within(self.trajectory.kx[0], grid[2])
         trains = enumerate(np.split(kept, len(self.volume.repeats)))
         samples = np.concatenate([self.volume.store.get(at)[own][..., near] for at, own in trains])
-        path, geometry = path.of_readouts(kept), self.volume.centre.geometry
-        across_planes, *spacing = np.divide(self.grid, grid) * (
-            geometry.thickness,
-            *geometry.spacing,
-        )
-        geometry = replace(
-            geometry, shape=(grid[1], grid[2]), spacing=(*spacing,), thickness=across_planes
-        )
+        path = replace(path, kx=path.kx[:, near], time=path.time[:, near])
+        return self._coarse(samples, path, kept, grid)
+
+    def comb(self) -> KSpace:
+        """A few columns from end to end, at a lower resolution along phase and slice.
+
+        Its voxels mix far less tissue than as many from the centre of k-space do.
+        """
+        (planes, lines, width), kx = self.grid, np.arange(LANES) - LANES // 2
+        grid, kept = self._central((_IN_COMB / (planes * lines * LANES)) ** (1 / 2))
+        samples = self._of_columns(np.round(kx * width / LANES).astype(int))[kept]
+        path = replace(self.trajectory, kx=kx[None], time=np.zeros((1, LANES)))
+        return replace(self._coarse(samples, path, kept, (*grid[:2], LANES)), is_plane=True)
+
+    def _central(self, share: float) -> tuple[tuple[int, ...], Boolean]:
+        """The grid with that `share` of each axis, and the readouts (readout,) that it holds."""
+        path = self.trajectory
+        assert path.kz is not None
+        grid = tuple(min(size, max(8, 2 * int(share * size / 2))) for size in self.grid)
+        return grid, (_is_within(path.kz, grid[0]) & _is_within(path.ky, grid[1]))[:, 0]
+
+    def _coarse(
+        self, samples: Complex, path: Trajectory, kept: Boolean, grid: tuple[int, ...]
+    ) -> KSpace:
+        """With the `samples` of the `kept` readouts."""
+        own = self.volume.centre.geometry
+        thickness, *spacing = np.divide(self.grid, grid) * (own.thickness, *own.spacing)
+        geometry = replace(own, shape=(grid[1], grid[2]), spacing=(*spacing,), thickness=thickness)
         return replace(
             self._with(samples),
-            trajectory=replace(path, kx=path.kx[:, near], time=path.time[:, near]),
+            trajectory=path.of_readouts(kept),
             sequence=replace(self.sequence, order=self.sequence.readouts[kept]),
             geometry=geometry,
             exported=geometry,
             planes=grid[0],
         )
+
+    def _of_columns(self, places: Integer) -> Complex:
+        """(readout, coil, sample) that those columns, counted from the middle, give side by side."""
+        store, width, kx = self.volume.store, self.grid[2], np.arange(LANES) - LANES // 2
+        # The store's transform counts from the first sample.
+        turns = self.trajectory.kx[0, 0] * places[:, None] / width - np.outer(kx, kx) / LANES
+        transform = (np.exp(2j * np.pi * turns) / math.sqrt(LANES)).astype(np.complex64)
+
+        def train(slot: int) -> Complex:
+            columns = [store.read(slot, slice(at, at + 1))[0] for at in (places % width).tolist()]
+            return np.asarray(np.stack(columns, axis=2) @ transform)
+
+        return np.concatenate([train(slot) for slot in range(len(self.volume.repeats))])
 
     def slabs(self, density: Real) -> list[Slab]:
         """Those in which a coarse image (row, read) of the `density` has tissue, fullest first."""
@@ -156,22 +183,8 @@ class Whole:
         return sorted(slabs, key=lambda slab: -amounts[slab.own].sum())
 
     def slab(self, slab: Slab) -> KSpace:
-        store, path, width, centre = (
-            self.volume.store,
-            self.trajectory,
-            self.grid[2],
-            self.volume.centre,
-        )
+        path, width, centre = self.trajectory, self.grid[2], self.volume.centre
         places, kx = slab.columns - width // 2, np.arange(LANES) - LANES // 2
-        # The store's transform counts from the first sample.
-        turns = path.kx[0, 0] * places[:, None] / width - np.outer(kx, kx) / LANES
-        transform = (np.exp(2j * np.pi * turns) / math.sqrt(LANES)).astype(np.complex64)
-
-        def train(slot: int) -> Real:
-            columns = [store.read(slot, slice(at, at + 1))[0] for at in (places % width).tolist()]
-            return np.asarray(np.stack(columns, axis=2) @ transform)
-
-        samples = np.concatenate([train(slot) for slot in range(len(self.volume.repeats))])
         time = (path.time[:, 1:2] - path.time[:, :1]) * kx * width / LANES
         offset = places[LANES // 2] * centre.geometry.spacing[1] * centre.geometry.directions[0]
         geometry, exported = (
@@ -179,7 +192,7 @@ class Whole:
             for each in (centre.geometry, centre.exported)
         )
         path = replace(path, kx=kx[None], time=time)
-        part = replace(self._with(samples), trajectory=path, is_plane=True)
+        part = replace(self._with(self._of_columns(places)), trajectory=path, is_plane=True)
         return replace(part, geometry=geometry, exported=exported)
 
     def shift_back(self, times: Real, shifts: Real) -> None:
@@ -194,7 +207,7 @@ class Whole:
                 slot, store.get(slot) * np.exp(2j * np.pi * own).astype(np.complex64)[:, None]
             )
 
-    def _with(self, samples: Real) -> KSpace:
+    def _with(self, samples: Complex) -> KSpace:
         return replace(
             self.volume.centre,
             samples=samples,
@@ -203,3 +216,7 @@ class Whole:
             slice=0,
             planes=self.grid[0],
         )
+
+
+def _is_within(k: Real, size: int) -> Boolean:
+    return (-(size // 2) <= k) & (k < size - size // 2)

@@ -142,7 +142,7 @@ _SENTENCES = {
         "about {blur_mm:.1f} mm. Repeat the scan if you can."
     ),
     "aliased_misfit": (
-        "The model leaves {misfit:.1%} of the signal unexplained, as it does of fat. With only "
+        "The model leaves {misfit:.1%} of the signal unexplained. With only "
         "{kspaces:.1f} k-spaces that spreads over the volume, and can move T1 or T2 by "
         "{shift:.0%} or more. Scan for longer, or with larger voxels."
     ),

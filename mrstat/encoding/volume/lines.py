@@ -16,6 +16,7 @@ from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import FftPlan, fft, fft_plan, pair_at, plus, positions, put_pair
 from mrstat.compute.lanes import LANES, clear
+from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.queue import claim, queued
 from mrstat.compute.simd import filled, look_ahead
 from mrstat.data.trajectory import Trajectory
@@ -100,6 +101,24 @@ class LineEncoding:
         return room
 
     def _run(self, given: Images, hybrid: Real | None, out: Images, scale: float) -> None:
+        """The threads share out the blocks of columns, or the coils if there is only one."""
+        if len(self._rows[0]) > 1 or len(self._coils) == 1:
+            self._through(self._coils, given, hybrid, out, scale)
+            return
+        halves = blocks(len(self._coils), -(-len(self._coils) // 2))
+        other = simd.empty(out.shape[:-1], np.float32)
+
+        def work(part: tuple[slice, Images]) -> None:
+            coils, own = part
+            room = None if hybrid is None else hybrid[0, coils][None]
+            self._through(self._coils[coils], given, room, own, scale)
+
+        threaded_each(work, zip(halves, (out, other), strict=True))
+        out += other
+
+    def _through(
+        self, coils: Images, given: Images, hybrid: Real | None, out: Images, scale: float
+    ) -> None:
         planes, lines, _ = self._voxels.grid
 
         def work(queue: Integer) -> None:
@@ -108,7 +127,7 @@ class LineEncoding:
             line, spare = simd.empty((2, max(planes, lines), 2), np.float32)
             fixed = self._rows, self._sampling, self._plans, (image, line[:planes], spare)
             own = self._hybrids(1, 1) if hybrid is None else hybrid
-            _encode(queue, *fixed, self._coils, float(scale), given, own, out)
+            _encode(queue, *fixed, coils, float(scale), given, own, out)
 
         queued(work, self._voxels.frame().order)
 

@@ -11,6 +11,7 @@ from mrstat.fit.terms.held import Held
 from mrstat.fit.terms.motion import Motion
 from mrstat.fit.terms.pool import Pool
 from mrstat.fit.terms.transmit import Transmit
+from mrstat.fit.terms.volume_fat import VolumeFat
 from mrstat.fit.terms.volume_motion import VolumeMotion
 
 
@@ -20,5 +21,8 @@ def terms_of(task: Task) -> list[Term]:
     tissue = [Pool.of(task), Held()]
     if task.as_published:
         return [coils, Exchange(), transmit, *tissue]
-    motion = VolumeMotion() if task.estimate.kspace.planes > 1 else Motion()
-    return [Drift.of(task), motion, coils, Exchange.of(task), transmit, Fat(), *tissue, Fluid()]
+    drift, exchange = Drift.of(task), Exchange.of(task)
+    if task.estimate.kspace.planes > 1:
+        fat = VolumeFat.of(task)
+        return [drift, VolumeMotion(), coils, fat, exchange, transmit, *tissue, Fluid()]
+    return [drift, Motion(), coils, exchange, transmit, Fat(), *tissue, Fluid()]

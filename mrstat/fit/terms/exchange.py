@@ -17,12 +17,15 @@ from typing import Any, Self
 import numpy as np
 
 from mrstat.compute.arrays import Boolean, Real
+from mrstat.compute.parallel import blocks, threaded_each
+from mrstat.compute.spline import Spline
 from mrstat.findings import Finding
 from mrstat.fit.misfit import BLOCK
 from mrstat.fit.objective import TOLERATED, Fit, Term
 from mrstat.fit.task import Task
 from mrstat.fit.terms.transmit import Transmit
 from mrstat.physics.semisolid import CONSTANTS, SPREADS, KnownPool, Semisolid
+from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import RELAXATION, Parameter
 from mrstat.solver.gauss_newton import TIGHT
 from mrstat.solver.problem import Iterate, energy
@@ -32,6 +35,7 @@ _FARTHEST = 3  # spreads from the centre, within which the pool's equations hold
 _SETTLED = 0.7  # of the spreads; so short a step leaves less to do than its own uncertainty
 _HELD_BACK = 0.3  # the share of the prior in what is known of them
 _MOST_REGIONS = 36  # blocks among which the misfit averages out: as many as the B1 field can follow
+_RIDGE = 1e-5  # of a voxel's energy, for what has no effect on it, as the pool in fluid
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,17 +149,41 @@ def _offset(semisolid: Semisolid) -> Real:
     return np.asarray(semisolid.coordinates - Semisolid.central(semisolid.field).coordinates)
 
 
+def _taken_up_alone(table: SignalTable, point: Iterate, slopes: list[Spline]) -> Real:
+    """(constant, voxel, 1 + parameter) the changes of log density and of the voxel's coordinates
+    that undo most of each slope, if every voxel's echoes were seen by themselves.
+
+    Under a sparse sampling, conjugate gradients would need hundreds of steps to find as much.
+    """
+    free = point.problem.unknowns.per_voxel
+
+    def of_block(voxels: slice) -> Real:
+        tissue = point.tissue[voxels]
+        rows = table.padded(tissue, free)
+        effects = np.hstack([slope.evaluate(tissue.coordinates, ()) for slope in slopes])
+        gram = (rows @ rows.mT).astype(float)
+        gram += _RIDGE * gram[:, :1, :1] * np.eye(1 + len(free))
+        return -np.linalg.solve(gram, rows @ effects.mT)
+
+    parts = threaded_each(of_block, blocks(len(point.tissue), 4096))
+    return np.concatenate(parts).transpose(2, 0, 1)
+
+
 def _projected(fit: Fit, widened: Iterate, free: Boolean) -> tuple[Real, Real, Real]:
     """How the `widened` unknowns follow each constant (constant, unknown), A^T A and A^T r."""
     assert fit.tables
     problem, quadratic, moves, columns = widened.problem, widened.quadratic(), [], []
     assert problem.unknowns.shared and problem.penalties.pull is not None
-    density = (widened.density * problem.unknowns.shared.robust_weights)[:, None]
-    for slope in fit.tables.pool_slopes(problem.model, free):
-        effect = slope.at(widened.tissue).forward(density)
-        taken_up = replace(quadratic, gradient=widened.pulled_back(effect))
-        moves.append(taken_up.step(fit.task.effort.inner_iterations, TIGHT).vector)
-        columns.append(effect + widened.pushed_forward(moves[-1]))
+    weights, slopes = problem.unknowns.shared.robust_weights, fit.tables.pool_slopes(free)
+    alone = _taken_up_alone(fit.tables.table, widened, slopes) * weights[:, None]
+    for slope, changes in zip(slopes, alone, strict=True):
+        effect = problem.model.with_spline(slope).at(widened.tissue)
+        move = widened.step_for(changes)
+        left = effect.forward((widened.density * weights)[:, None]) + widened.pushed_forward(move)
+        taken_up = replace(quadratic, gradient=widened.pulled_back(left))
+        further = taken_up.step(-(-fit.task.effort.inner_iterations // 2), TIGHT).vector
+        moves.append(move + further)
+        columns.append(left + widened.pushed_forward(further))
     # From the columns themselves, where an inexact solve errs only in the second order.
     products = np.array(
         [

@@ -82,8 +82,7 @@ class Fat(Term):
 
     def rivals(self, fit: Fit) -> Iterator[Self]:
         model, sequence = fit.point.problem.model, fit.task.estimate.kspace.sequence
-        is_worthwhile = fit.task.free and fit.has_misfit and model.voxels.planes == 1
-        if is_worthwhile and (basis := fat_basis(sequence)) is not None:
+        if fit.task.free and fit.has_misfit and (basis := fat_basis(sequence)) is not None:
             sizes = np.linalg.norm(basis, axis=0)
             transform = SubspaceNufft(basis / sizes, model.trajectory, model.voxels.shape)
             images = np.zeros((sizes.size, *model.voxels.shape), np.complex64)

@@ -10,9 +10,10 @@ say little of it. W is the inverse of the noise and the model's error. At first 
 the outer k-space, where a large movement turns the phase further than a linear step can follow.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy
@@ -27,7 +28,7 @@ from mrstat.solver.problem import Iterate, Problem
 RADIUS = 0.06  # m from the middle, at which a rotation is counted as a distance
 _SCALES = np.array([1, 1, RADIUS])
 MODEL_ERROR = 0.1  # of a sample
-FIRST_DETAIL, FINER = 0.02, 1.6  # m that the first step sees, which holds for 5 mm of movement
+_FIRST_DETAIL, _FINER = 0.02, 1.6  # m that the first step sees, which holds for 5 mm of movement
 _WEIGHT, _KNEE = 100.0, 1e-4  # w, far above what noise can gain; e in m
 _REWEIGHTINGS = 25
 # m, as a root mean square. Fat is displaced, so its changing contrast mimics 0.1 mm of motion.
@@ -35,45 +36,82 @@ LEAST = 1.5e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Motion(Term):
+class RigidMotion(Term, ABC):
     name = "motion"
+    scales: ClassVar[Real]
+    """Of a pose's entries, which make them metres."""
     poses: Real | None = None
-    """(readout, 3) as in `MovedModel`. None is a slice that lies still."""
-    field_of_view: tuple[float, float] = (0, 0)
-    """m along phase and read."""
-    detail: float = FIRST_DETAIL
+    """(time, entry). None if all lies still."""
+    detail: float = _FIRST_DETAIL
     """m: the finest that the next step looks at."""
     is_settled: bool = True
+
+    @abstractmethod
+    def _still(self, fit: Fit) -> Self:
+        """With poses of 0."""
+
+    @abstractmethod
+    def _solved(self, point: Iterate, poses: Real) -> Self:
+        """After one step from a point whose model has these `poses`."""
+
+    @abstractmethod
+    def _relative(self, poses: Real, first: Real) -> Real:
+        """The `poses` of an object whose own is `first`."""
+
+    def updated(self, fit: Fit) -> tuple[Self, Iterate]:
+        if self.poses is None:
+            return self, fit.point
+        moved = self._solved(fit.point, self.poses)
+        assert moved.poses is not None
+        is_settled = self._distance(moved.poses - self.poses) < LEAST / 8
+        moved = replace(moved, detail=self.detail / _FINER, is_settled=is_settled)
+        return moved, Iterate(moved.applied(fit.point.problem), fit.point.x)
+
+    def rivals(self, fit: Fit) -> Iterator[Self]:
+        """Followed only if a first step finds some. The poses then count from the scan's start."""
+        if fit.task.estimate.kspace.is_plane or not (fit.task.free and fit.has_misfit):
+            return
+        start = replace(self._still(fit), is_settled=False)
+        assert start.poses is not None
+        if self._distance(start._solved(fit.point, start.poses).poses) > LEAST:
+            trial = replace(fit, terms=[start], schedule=fit.schedule.afresh())
+            settle(trial)
+            found = trial.term(type(self))
+            if found.poses is not None and self._distance(found.poses) > LEAST:
+                # The first eighth of the scan tells well how it lay.
+                first = np.median(found.poses[: -(-len(found.poses) // 8)], axis=0)
+                yield replace(found, poses=self._relative(found.poses, first), is_settled=False)
+
+    def penalty(self, fit: Fit) -> float:
+        return PRICE * (self.poses is not None)
+
+    def _distance(self, poses: Real | None) -> float:
+        """m: the root mean square about their mean."""
+        return 0.0 if poses is None else float(np.sqrt(np.var(poses * self.scales, axis=0).sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Motion(RigidMotion):
+    """Its poses are (readout, 3), as in `MovedModel`."""
+
+    scales = _SCALES
+    field_of_view: tuple[float, float] = (0, 0)
+    """m along phase and read."""
 
     def applied(self, problem: Problem) -> Problem:
         if self.poses is None:
             return problem
         return replace(problem, model=MovedModel.of(problem.model, self.poses, self.field_of_view))
 
-    def updated(self, fit: Fit) -> tuple[Self, Iterate]:
-        if self.poses is None:
-            return self, fit.point
-        moved = self._stepped(fit.point, self.poses)
-        return moved, Iterate(moved.applied(fit.point.problem), fit.point.x)
-
-    def rivals(self, fit: Fit) -> Iterator[Self]:
-        """Followed only if a first step finds some. The poses then count from the scan's start."""
+    def _still(self, fit: Fit) -> Self:
         kspace = fit.task.estimate.kspace
-        if kspace.is_plane or not (fit.task.free and fit.has_misfit):
-            return
         height, width = np.multiply(kspace.geometry.shape, kspace.geometry.spacing).tolist()
-        still = np.zeros((len(kspace.samples), 3))
-        start = type(self)(still, (height, width), is_settled=False)
-        if _distance(start._stepped(fit.point, still).poses) > LEAST:
-            trial = replace(fit, terms=[start], schedule=fit.schedule.afresh())
-            settle(trial)
-            (found,) = trial.terms
-            assert isinstance(found, type(self)) and found.poses is not None
-            if _distance(found.poses) > LEAST:
-                yield replace(found, poses=_from_the_start(found.poses), is_settled=False)
+        return type(self)(np.zeros((len(fit.point.residual), 3)), field_of_view=(height, width))
 
-    def penalty(self, fit: Fit) -> float:
-        return PRICE * (self.poses is not None)
+    def _relative(self, poses: Real, first: Real) -> Real:
+        rotations = poses[:, 2] - first[2]
+        shifts = poses[:, 0] + 1j * poses[:, 1] - np.exp(1j * rotations) * complex(*first[:2])
+        return np.column_stack([shifts.real, shifts.imag, rotations])
 
     def findings(self, fit: Fit) -> Iterator[Finding]:
         if self.poses is not None:
@@ -95,12 +133,10 @@ class Motion(Term):
             "motion": dict(zip(("time_s", "read_mm", "phase_mm", "turn_deg"), rows, strict=True))
         }
 
-    def _stepped(self, point: Iterate, poses: Real) -> Self:
-        """From a point whose model has these `poses`."""
+    def _solved(self, point: Iterate, poses: Real) -> Self:
         curvature, slope = self._normal_equations(point, poses[:, 2:])
-        moved = smoothed_poses(curvature, np.matvec(curvature, poses * _SCALES) - slope) / _SCALES
-        is_settled = _distance(moved - poses) < LEAST / 8
-        return replace(self, poses=moved, detail=self.detail / FINER, is_settled=is_settled)
+        moved = smoothed_poses(curvature, np.matvec(curvature, poses * _SCALES) - slope)
+        return replace(self, poses=moved / _SCALES)
 
     def _normal_equations(self, point: Iterate, rotations: Real) -> tuple[Real, Real]:
         """J^H W J (readout, 3, 3) and J^H W r (readout, 3), for poses times `_SCALES`."""
@@ -130,19 +166,6 @@ class Motion(Term):
         slope[:, :2] = np.matvec(along, weights * product(signal, point.residual).imag)
         slope[:, 2] = np.vecdot(weights, product(rotating, point.residual).imag)
         return curvature, slope / (-2 * np.pi)
-
-
-def _distance(poses: Real | None) -> float:
-    """m: the root mean square about their mean."""
-    return 0.0 if poses is None else float(np.sqrt(np.var(poses * _SCALES, axis=0).sum()))
-
-
-def _from_the_start(poses: Real) -> Real:
-    """With the slice as it lay during the first eighth of the scan, which tells that well."""
-    x, y, first = np.median(poses[: -(-len(poses) // 8)], axis=0)
-    rotations = poses[:, 2] - first
-    shifts = poses[:, 0] + 1j * poses[:, 1] - np.exp(1j * rotations) * (x + 1j * y)
-    return np.column_stack([shifts.real, shifts.imag, rotations])
 
 
 def smoothed_poses(curvature: Real, pull: Real) -> Real:

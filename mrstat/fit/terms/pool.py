@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
+import numpy as np
+
 from mrstat.findings import Figures, Finding
 from mrstat.fit.objective import (
     ACCURACY,
@@ -31,6 +33,7 @@ from mrstat.start.identifiability import TYPICAL_POOL, most_for_pool
 PoolModel = Literal["fitted", "assumed", "none"]
 
 _SPREAD = 0.2  # of a brain's pool around the typical one, as published values differ
+_OF_A_BRAIN = 0.6  # a head's `_strength`, with its grey matter, fluid and scalp
 
 
 @dataclass(frozen=True)
@@ -60,15 +63,12 @@ class Pool(Term):
         return replace(task, estimate=replace(task.estimate, tissue=tissue))
 
     def rivals(self, fit: Fit) -> Iterator[Self]:
-        task, tissue = fit.task, fit.point.tissue
+        task = fit.task
         if "pool" not in task.asked or fit.point.problem.unknowns.relaxation != RELAXATION:
             return
         if self.model == "fitted":
             # The misfit that leaving it out would add, against that which may have made it.
-            # It acts through its size times its rate.
-            share = fit.mean(tissue.pool_size) / TYPICAL_POOL
-            share *= tissue.semisolid.exchange_rate / CONVENTIONAL.exchange_rate
-            added = share / task.determination.amplification["pool"]
+            added = _strength(fit) / task.determination.amplification["pool"]
             added /= fit.misfit.regional + fit.misfit.resolution + ACCURACY
             # Strange constants speak against it, unless an error of the model has moved them.
             saved = self.penalty(fit) + (not fit.has_misfit) * fit.term(Exchange).penalty(fit)
@@ -78,7 +78,10 @@ class Pool(Term):
             yield type(self)("assumed")
 
     def penalty(self, fit: Fit) -> float:
-        return {"fitted": PRICE_PER_VOXEL, "assumed": PRICE, "none": 0}[self.model]
+        """A fitted pool is improbable as far as it is weaker than a brain's."""
+        if self.model == "fitted":
+            return PRICE_PER_VOXEL * float(np.clip(1 - _strength(fit) / _OF_A_BRAIN, 0, 1)) ** 2
+        return PRICE * (self.model == "assumed")
 
     def errors(self, fit: Fit) -> dict[Parameter, float]:
         return {"pool": _SPREAD} if self.model == "assumed" else {}
@@ -99,6 +102,13 @@ class Pool(Term):
         return {
             "tissue": {"model": "plain" if self.model == "none" else "brain", "pool": self.model}
         }
+
+
+def _strength(fit: Fit) -> float:
+    """Its mean size times its rate, through which it acts, over white matter's usual ones."""
+    tissue = fit.point.tissue
+    rate = tissue.semisolid.exchange_rate / CONVENTIONAL.exchange_rate
+    return fit.mean(tissue.pool_size) / TYPICAL_POOL * rate
 
 
 def _may_hide(fit: Fit) -> bool:

@@ -28,6 +28,7 @@ from mrstat.data.voxels import Voxels
 from mrstat.findings import Figures, Finding, Level
 from mrstat.fit.objective import PRICE, TOLERATED, Fit, Term
 from mrstat.fit.task import Task
+from mrstat.physics.fat_correction import seeming_fat
 from mrstat.physics.field_strength import b1_factor
 from mrstat.physics.tissue import Parameter, Tissue
 from mrstat.solver.gauss_newton import TIGHT
@@ -174,11 +175,14 @@ class Transmit(Term):
         """
         point, problem, task = fit.point, fit.point.problem, fit.task
         field, weights = self._field(problem.model.voxels), fit.misfit.weights
+        tesla = task.estimate.kspace.sequence.tesla
         if _ripples(task):
             # Fluid's echoes then hang on diffusion, flow and the finest sub-slices.
             t2 = point.tissue.values("t2")
             fluid = max(_FLUID_T2, 2 * float(np.median(point.team.joined(t2))))
             weights = weights / (1 + (t2 / fluid) ** 4)
+        if fit.tables and fit.tables.table.fat:  # whose flip angles hang on its exact frequency
+            weights = weights * (1 - seeming_fat(point.tissue.coordinate("t1"), tesla))
         coupling = task.information.coupling(task.per_voxel, "b1")
         shared = Shared("b1", field, coupling, _partners(point), weights)
         unknowns = replace(problem.unknowns, start=point.tissue, shared=shared)
@@ -189,7 +193,7 @@ class Transmit(Term):
         for name, slope in coupling.items():
             unknowns.column(x, name)[:] -= slope * field.values(coefficients)
         absorbed = fit.absorbed**2 * energy(problem.samples) / coefficients.size
-        wider = b1_factor(task.estimate.kspace.sequence.tesla)
+        wider = b1_factor(tesla)
         spreads = wider * _SPREAD / (1 + (field.frequencies / _CORNER / wider) ** 2)
         unknowns.split(pull)[0][:, -1] = (point.misfit / _MIXTURE) ** 2 / 2
         unknowns.split(pull)[1][:] = (point.misfit**2 + absorbed) / spreads**2 / 2

@@ -16,9 +16,8 @@ from mrstat.compute.arrays import Integer, Real
 from mrstat.encoding.volume.model import VolumeModel
 from mrstat.encoding.volume.moved import moved, wave_numbers
 from mrstat.findings import Finding
-from mrstat.fit.objective import CURVE_POINTS, PRICE, Fit, Term
-from mrstat.fit.solve import settle
-from mrstat.fit.terms.motion import FINER, FIRST_DETAIL, LEAST, MODEL_ERROR, RADIUS, smoothed_poses
+from mrstat.fit.objective import CURVE_POINTS, Fit
+from mrstat.fit.terms.motion import LEAST, MODEL_ERROR, RADIUS, RigidMotion, smoothed_poses
 from mrstat.solver.problem import Iterate, Problem
 
 TRACES = "read_mm", "phase_mm", "slice_mm", "about_read_deg", "about_phase_deg", "turn_deg"
@@ -30,17 +29,14 @@ _SHIFT_SHARE = 0.1  # within a group, a shift costs only the change of the coils
 
 
 @dataclass(frozen=True, eq=False)
-class VolumeMotion(Term):
-    name = "motion"
-    poses: Real | None = None
-    """(moment, 6) as for `moved`. None is a volume that lies still."""
+class VolumeMotion(RigidMotion):
+    """Its poses are (moment, 6), as for `moved`."""
+
+    scales = _SCALES
     group: Integer = field(default_factory=partial(np.zeros, 0, int))
     """(moment,)"""
     extent: Real = field(default_factory=partial(np.zeros, 3))
     """(3,) m along read, phase and slice."""
-    detail: float = FIRST_DETAIL
-    """m: the finest that the next step looks at."""
-    is_settled: bool = True
 
     def applied(self, problem: Problem) -> Problem:
         if self.poses is None:
@@ -50,32 +46,13 @@ class VolumeMotion(Term):
         model = moved(problem.model, self.poses[at], self.group[at], self.extent)
         return replace(problem, model=model)
 
-    def updated(self, fit: Fit) -> tuple[Self, Iterate]:
-        if self.poses is None:
-            return self, fit.point
-        stepped = self._stepped(fit.point, self.poses)
-        return stepped, Iterate(stepped.applied(fit.point.problem), fit.point.x)
+    def _still(self, fit: Fit) -> Self:
+        geometry, count = fit.task.estimate.kspace.geometry, _moments(fit.point.problem)[0].size
+        extent = np.multiply(fit.task.estimate.voxels.grid, (geometry.thickness, *geometry.spacing))
+        return type(self)(np.zeros((count, 6)), group=np.zeros(count, int), extent=extent[::-1])
 
-    def rivals(self, fit: Fit) -> Iterator[Self]:
-        """Followed only if a first step finds some. The poses then count from the scan's start."""
-        kspace = fit.task.estimate.kspace
-        if kspace.is_plane or not (fit.task.free and fit.has_misfit):
-            return
-        spacing = kspace.geometry.thickness, *kspace.geometry.spacing
-        extent = np.multiply(fit.task.estimate.voxels.grid, spacing)[::-1]
-        still = np.zeros((_moments(fit.point.problem)[0].size, 6))
-        start = type(self)(still, np.zeros(len(still), int), extent, is_settled=False)
-        if _distance(start._stepped(fit.point, still).poses) > LEAST:
-            trial = replace(fit, terms=[start], schedule=fit.schedule.afresh())
-            settle(trial)
-            (found,) = trial.terms
-            assert isinstance(found, type(self)) and found.poses is not None
-            if _distance(found.poses) > LEAST:
-                first = np.median(found.poses[: -(-len(still) // 8)], axis=0)
-                yield replace(found, poses=found.poses - first, is_settled=False)
-
-    def penalty(self, fit: Fit) -> float:
-        return PRICE * (self.poses is not None)
+    def _relative(self, poses: Real, first: Real) -> Real:
+        return np.asarray(poses - first)
 
     def findings(self, fit: Fit) -> Iterator[Finding]:
         if self.poses is not None:
@@ -90,16 +67,13 @@ class VolumeMotion(Term):
         rows = np.round([_moments(fit.point.problem)[0], *(self.poses * _IN_TRACES).T], 3)
         return {"motion": dict(zip(("time_s", *TRACES), rows[:, some].tolist(), strict=True))}
 
-    def _stepped(self, point: Iterate, poses: Real) -> Self:
-        """From a point whose model has these `poses`."""
+    def _solved(self, point: Iterate, poses: Real) -> Self:
         curvature, slope = self._normal_equations(point)
         found = smoothed_poses(curvature, np.matvec(curvature, poses * _SCALES) - slope)
         group = _groups(found * np.repeat([_SHIFT_SHARE, 1], 3))
         for own in np.unique(group)[:, None] == group:
             found[own, 3:] = found[own, 3:].mean(axis=0)
-        found /= _SCALES
-        is_settled = _distance(found - poses) < LEAST / 8
-        return type(self)(found, group, self.extent, self.detail / FINER, is_settled)
+        return replace(self, poses=found / _SCALES, group=group)
 
     def _normal_equations(self, point: Iterate) -> tuple[Real, Real]:
         """J^H W J (moment, 6, 6) and J^H W r (moment, 6), for poses times `_SCALES`."""
@@ -130,11 +104,6 @@ def _moments(problem: Problem) -> tuple[Real, Integer]:
     assert clock is not None
     steps, at = np.unique(clock[:, 0] // _STILL_FOR, return_inverse=True)
     return steps * _STILL_FOR, at
-
-
-def _distance(poses: Real | None) -> float:
-    """m: the root mean square about their mean."""
-    return 0.0 if poses is None else float(np.sqrt(np.var(poses * _SCALES, axis=0).sum()))
 
 
 def _groups(places: Real) -> Integer:

@@ -114,7 +114,7 @@ class Parts:
         assert volume.trajectory.kz is not None
         read = np.unique(volume.trajectory.kz).astype(int).tolist()
         self.record: dict[str, Any] = {"partitions": volume.partitions.count, "read": read}
-        self.record["planes_resumed"] = 0
+        self.record |= {"planes_resumed": 0, "unsettled_error": 0.0, "unresolved_share": 0.0}
         if run.record.setdefault("volume", self.record) is not self.record:
             run.record.setdefault("later_volumes", []).append(self.record)
         self._findings: dict[tuple[object, ...], list[tuple[int, Finding]]] = {}
@@ -170,6 +170,12 @@ class Parts:
             more = f" About {left / 60:.0f} min are left." if left > 60 else ""
             self.run.tell(f"{name} {done} of {count} is done.{more}")
             self.run.progress(f"{name}s", done, count)
+
+    def tell_of_look(self, look: Fitted) -> None:
+        """The later parts take what it has settled as given, and would not repeat its doubts."""
+        for finding in look.findings:
+            if finding.code in ("ambiguous", "b1_unusual"):
+                self.run.find(finding)
 
     def note(self, number: int, voxels: int, findings: list[Finding]) -> None:
         """What was found in a part that shows so many `voxels` of tissue."""

@@ -66,10 +66,7 @@ class PlaneByPlane:
         found = [each for each in found if each[-1].has_pool == has_pool]
         if pools := [shared.pool for *_, shared in found if shared.pool]:
             self._parts.options = replace(self._parts.options, known_pool=KnownPool.mean(pools))
-        # The planes' own fits take all these as given, and would not repeat these doubts.
-        for finding in max(found, key=lambda each: planes.signal[each[0]])[1].findings:
-            if finding.code in ("ambiguous", "b1_unusual"):
-                self._run.find(finding)
+        self._parts.tell_of_look(max(found, key=lambda each: planes.signal[each[0]])[1])
         fitted = []
         for number, _, maps, shared in found:
             if shared.b1:

@@ -1,8 +1,8 @@
 """A 3D scan as one fit, or in slabs of columns if it is too large for that.
 
-The slabs follow a first look at the centre of k-space, which is a small volume of its own. That
-settles what all voxels share: B1, the tissue model and the motion. Its coarse voxels mix tissues,
-which misleads the pool's constants, so the slabs assume those.
+The slabs follow two first looks, each a small volume of its own, which settle what all voxels share.
+The centre of k-space tells the motion. A comb of columns then tells B1, the tissue model and the
+pool's constants, which the centre's coarse voxels would mislead.
 """
 
 from collections.abc import Iterator
@@ -23,15 +23,10 @@ from mrstat.volume.kept import Fitted
 from mrstat.volume.transmit import as_field_map, filled_in
 from mrstat.volume.whole import Slab, Whole
 
-_OF_THE_LOOK = "ambiguous", "b1_unusual"  # the slabs take all these as given
-
 
 def whole_maps(whole: Whole, parts: Parts) -> Iterator[Maps]:
     run = parts.run
-    if any(
-        getattr(g, "model", "") == "exact" or type(g).__name__ == "Fingerprint"
-        for g in parts.gadgets
-    ):
+    if not all(getattr(gadget, "takes_volumes", True) for gadget in parts.gadgets):
         raise InputError(
             "The exact model and fingerprinting take only 3D scans with one settled train for "
             "each partition. Use the default pipeline, with its fast model."
@@ -76,22 +71,23 @@ def _of_one_train(maps: Maps, whole: Whole) -> Maps:
 def _in_slabs(whole: Whole, parts: Parts) -> Maps:
     run, options = parts.run, parts.options
     run.tell("A first look at the centre of k-space.")
-    coarse = whole.centre()
-    look = _needed(parts.shared(parts.job(coarse), "A first look"))
-    assert look.maps
-    b1 = None
+    centre = _needed(parts.shared(parts.job(whole.centre()), "Looking for motion"))
+    motion = centre.record["slices"][0].get("motion")
+    for finding in centre.findings:
+        if finding.code == "volume_motion":
+            _shift_back(whole, motion, finding, run)
+    run.tell("A first look at a few columns.")
+    comb, b1 = whole.comb(), None
+    look = _needed(parts.shared(parts.job(comb), "A first look"))
+    assert centre.maps and look.maps
+    parts.tell_of_look(look)
     if shared := look.shared:
-        parts.options = replace(options, known_pool=shared.pool and shared.pool.unfitted())
+        parts.options = replace(options, known_pool=shared.pool)
         if options.tissue == "auto":
             parts.options = replace(parts.options, tissue="brain" if shared.has_pool else "plain")
         if shared.b1:
-            b1 = filled_in(look.maps.images["b1"].reshape(coarse.voxels.grid), whole.grid)
-    for finding in look.findings:
-        if finding.code in _OF_THE_LOOK:
-            run.find(finding)
-        if finding.code == "volume_motion":
-            _shift_back(whole, look.record["slices"][0]["motion"], finding, run)
-    slabs = whole.slabs(look.maps.images["pd"])
+            b1 = filled_in(look.maps.images["b1"].reshape(comb.voxels.grid), whole.grid)
+    slabs = whole.slabs(centre.maps.images["pd"])
     span = (0, 0) if b1 is None else (float(b1.min()), float(b1.max()))
 
     def job(slab: Slab) -> Job:
@@ -115,7 +111,7 @@ def _in_slabs(whole: Whole, parts: Parts) -> Maps:
     for worst, numbers in parts.folded():
         if worst.code != "no_signal" and (not numbers or parts.is_filled(numbers[0])):
             run.find(worst)
-    if motion := look.record["slices"][0].get("motion"):
+    if motion:
         first.record["slices"][0]["motion"] = motion
     _merge(parts, first)
     return joined.maps
