@@ -31,7 +31,7 @@ class Compress(Gadget):
 
     def _found(self, kspace: KSpace, _run: Run) -> tuple[Compression | None, Complex]:
         """With the samples so far, which a slice that goes on need not compress again."""
-        if kspace.samples.shape[1] == 1:
+        if kspace.samples.shape[1] == len(kspace.backwards):
             return None, kspace.samples
         compression = Compression.of(kspace, self.modes, self.per_column)
         return compression, compression.apply(kspace.samples)
@@ -43,6 +43,6 @@ def _compressed(kspace: KSpace, found: tuple[Compression | None, Complex], run: 
         return kspace
     if len(samples) < len(kspace.samples):
         samples = np.concatenate([samples, compression.apply(kspace.samples[len(samples) :])])
-    record = {"modes": samples.shape[1], "energy_kept": compression.kept}
+    record = {"modes": compression.vectors.shape[2], "energy_kept": compression.kept}
     slice_record(run, kspace)["compression"] = record
     return replace(kspace, samples=samples, unmixing=kspace.unmixing @ compression.vectors)

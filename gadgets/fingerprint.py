@@ -56,6 +56,7 @@ class Fingerprint(Gadget):
             if not isinstance(message, KSpace):
                 yield message
                 continue
+            require(not message.backwards[1:], "Fingerprinting takes one echo for each pulse.")
             is_cartesian = message.trajectory.is_cartesian
             run.find(
                 Finding("cartesian_fingerprinting" if is_cartesian else "unchecked", "doubtful")

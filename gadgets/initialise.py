@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 from mrstat.data.messages import Estimate, KSpace
+from mrstat.physics.fat import Spectrum
 from mrstat.physics.field_strength import t1_factor
 from mrstat.physics.tissue import LIMITS
 from mrstat.pipeline.gadget import Gadget, Run, require
@@ -22,6 +24,8 @@ class Initialise(Gadget):
     t2_ms: float = 100.0
     iterations: int = 3
     """Of LSQR. More would fit mostly noise and the error of the rough tissue."""
+    fat_spectrum: str = "liver"
+    """For several echoes: liver, or peaks as PPM:SIZE from water, such as "-3.4:0.8 -2.6:0.2"."""
 
     consumes = (KSpace,)
     produces = (Estimate,)
@@ -33,6 +37,7 @@ class Initialise(Gadget):
         ):
             require(low <= value / 1e3 <= high, f"{name} must be {low * 1e3:g} to {high * 1e3:g}.")
         require(1 <= self.iterations <= 1000, "iterations must be 1 to 1000.")
+        Spectrum.read(self.fat_spectrum)
 
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         if self.search:
@@ -51,7 +56,18 @@ class Initialise(Gadget):
 
     def _estimate(self, kspace: KSpace, run: Run) -> Estimate:
         t1_ms = self.t1_ms or round(_USUAL_T1_MS * t1_factor(kspace.sequence.tesla), -2)
-        start = {"t1": t1_ms / 1e3, "t2": self.t2_ms / 1e3}
-        return first_estimate(
-            kspace, run.options, run.tables, **start, search=self.search, iterations=self.iterations
+        of_one_echo = partial(
+            first_estimate,
+            options=run.options,
+            tables=run.tables,
+            t1=t1_ms / 1e3,
+            t2=self.t2_ms / 1e3,
+            search=self.search,
+            iterations=self.iterations,
         )
+        if not kspace.backwards[1:]:
+            return of_one_echo(kspace)[0]
+        from mrstat.dixon.start import estimate_of_echoes  # which most scans do without
+
+        require(isinstance(run.options.b0, str), "Several echoes measure B0. Leave out the B0 map.")
+        return estimate_of_echoes(kspace, Spectrum.read(self.fat_spectrum), run.tables, of_one_echo)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mrstat.cli.echo_rows import echo_rows
 from mrstat.cli.tissues import Named, noise_rows, show_rows, values_of
 from mrstat.cli.volume_rows import planned_rows, volume_rows
 from mrstat.data.layout import Layout
@@ -73,7 +74,7 @@ def _show_scan(messages: Iterator[object], reading: Run, tissues: Named) -> None
 
 
 def _show_maps(sequence: Sequence, found: Determination, tissues: Named) -> None:
-    _show(_maps(found))
+    _show(_maps(found) | echo_rows(sequence))
     show_rows(noise_rows(tissues, sequence, found))
 
 

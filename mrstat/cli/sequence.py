@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mrstat.cli.console import logger
+from mrstat.cli.echo_rows import echo_rows
 from mrstat.cli.tissues import noise_rows, show_rows, values_of
 from mrstat.compute.arrays import Integer
 from mrstat.data import limits
@@ -33,6 +34,8 @@ from mrstat.writing.results import result_file
 
 _PAUSE, _SCATTERED_PAUSE = 0.5, 0.01  # s between a volume's trains. Weak pulses rest spins as well.
 _CENTRE = 4  # partitions on either side of kz = 0 that are never skipped, for the coils
+_OTHERS, _BODY = {"fov": [224], "echoes": 1}, {"fov": [384], "echoes": 4, "thickness": 8}
+_BREATH_HOLD = 15  # s
 _HEAD = 0.16  # m from ear to ear
 # A scanner's own times by their options, in us: the `Vendor`'s name for each, and its range.
 _TIMES = {
@@ -52,6 +55,11 @@ _FIGURES = {
 
 
 def run(arguments: Namespace) -> None:
+    is_body = arguments.protocol == "body"
+    for name, value in (_BODY if is_body else _OTHERS).items():
+        setattr(
+            arguments, name, value if getattr(arguments, name) is None else getattr(arguments, name)
+        )
     _check(arguments)
     design, path = _design(arguments), arguments.output
     design = _volume(design, arguments) if arguments.matrix[2:] else design
@@ -65,14 +73,21 @@ def run(arguments: Namespace) -> None:
         if _is_scattered(arguments):
             seconds = arguments.minutes and 60 * arguments.minutes
             design, errors = brain.scattered_design(design, arguments.kspaces, seconds)
-        elif arguments.protocol == "brain":
+        elif arguments.protocol != "paper":
             design, errors = brain.brain_design(design, arguments.kspaces)
         elif arguments.tissues:
             tissues = values_of(arguments.tissues, design.field_strength or USUAL_FIELD)
             design = tailored.tailored_design(design, tissues)
         written = write_pulseq(design, sequence_file, re.sub(r"[^A-Za-z0-9_.-]", "_", path.stem))
+        if is_body and (held := written.ti + written.tr.sum()) > _BREATH_HOLD:
+            raise InputError(
+                f"A slice would take {held:.1f} s, and a breath-hold is {_BREATH_HOLD} s. Choose "
+                "fewer lines or echoes, or --protocol brain with --echoes for a longer scan."
+            )
         _draw(picture_file, design, written)
     print(f"Scan time: {written.duration:.1f} s, with TR {written.tr.mean() * 1e3:.2f} ms.")
+    if design.echoes > 1:
+        show_rows(echo_rows(read_pulseq(path, lambda _: None).sequence).items())
     if design.steps is not None:
         _print_sampling(design.steps, design.matrix[0] * design.partitions)
     _print_exposure(design, written)
@@ -169,6 +184,7 @@ def _check(arguments: Namespace) -> None:
         "skip": (1, 4),
         "minutes": (0.1, 60),
         "kspaces": (1, 256),
+        "echoes": (1, limits.ECHOES),
         "tr": (1, 1000),
         "te": (0.1, 1000),
         "ti": (1, 10000),
@@ -186,19 +202,24 @@ def _check(arguments: Namespace) -> None:
     _check_volume(arguments)
     if arguments.tissues:
         _check_tissues(arguments)
-    if arguments.protocol == "brain":
+    if arguments.echoes > 1 and arguments.type == "balanced":
+        raise InputError("Several echoes need a spoiled train. Leave out --type balanced.")
+    if (protocol := arguments.protocol) != "paper":
         for name in ("train", "ti", *(["type"] if arguments.type == "balanced" else [])):
             if getattr(arguments, name):
-                raise InputError(f"--protocol brain designs its own train. Leave out --{name}.")
+                raise InputError(
+                    f"--protocol {protocol} designs its own train. Leave out --{name}."
+                )
         if not brain.FEWEST_SWEEPS <= (arguments.kspaces or 8) <= brain.MOST_ASKED:
             raise InputError(
-                f"--protocol brain needs --kspaces of {brain.FEWEST_SWEEPS} to {brain.MOST_ASKED}."
+                f"--protocol {protocol} needs --kspaces of {brain.FEWEST_SWEEPS} to "
+                f"{brain.MOST_ASKED}."
             )
 
 
 def _check_tissues(arguments: Namespace) -> None:
-    if arguments.protocol == "brain" or arguments.train:
-        other = "--train" if arguments.train else "--protocol brain"
+    if arguments.protocol != "paper" or arguments.train:
+        other = "--train" if arguments.train else f"--protocol {arguments.protocol}"
         raise InputError(f"--for and {other} both choose the flip angles. Leave one out.")
     if not tailored.FEWEST_SWEEPS <= (arguments.kspaces or 8) <= tailored.MOST_SWEEPS:
         raise InputError(
@@ -266,7 +287,8 @@ def _design(arguments: Namespace) -> Design:
         tr=table.get("tr"),
         te=table.get("te"),
         ti=arguments.ti and arguments.ti / 1e3,
-        spoiled=arguments.type == "spoiled",
+        spoiled=arguments.type == "spoiled" or arguments.echoes > 1,
+        echoes=arguments.echoes,
         matrix=(lines, columns),
         field_of_view=(
             arguments.fov[1] / 1e3 if arguments.fov[1:] else width * lines / columns,
@@ -301,7 +323,7 @@ def _limits(arguments: Namespace) -> Exposure:
         if (value := getattr(arguments, f"max_{name}")) is not None
     }
     usual = USUAL if arguments.vendor else Exposure()
-    return replace(brain.LIMITS if arguments.protocol == "brain" else usual, **given)
+    return replace(usual if arguments.protocol == "paper" else brain.LIMITS, **given)
 
 
 def _draw(path: Path, design: Design, written: Written) -> None:

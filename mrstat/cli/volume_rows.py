@@ -14,7 +14,7 @@ _STRAIGHT = 0.01  # of a readout's length
 
 
 def planned_rows(plan: Plan, sampling: Sampling) -> dict[str, str]:
-    layout, lines = plan.layout, [line for line in plan.lines if line]
+    layout, lines = plan.layout, plan.first_echoes
     assert layout.partitions
     k = np.array([(line.ky, line.kz) for line in lines])
     path = None if layout.cartesian else lines[0].course()[0]

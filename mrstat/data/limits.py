@@ -6,6 +6,8 @@ MATRIX = 1024
 """Voxels along phase. Twice as many may be encoded along read."""
 PARTITIONS = 512
 CHANNELS = 128
+ECHOES = 32
+"""After one pulse."""
 SAMPLES = 16384
 """In one readout."""
 TRAJECTORY_DIMENSIONS = 8

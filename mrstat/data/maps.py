@@ -37,6 +37,9 @@ class Maps:
     to 1. Only what was fitted or measured is present. Where there is no signal, "pd" is 0 and the
     others are NaN.
 
+    Several echoes add "ff" as fat's share of the protons and water's "t2star" in s, and
+    "ff_sd", "t2star_sd" and "b0_sd".
+
     A brain also has "gm", "wm", "csf" and "other", which are shares of the voxel, "water" as a
     share of pure water's density, and "mask". All of these are 0 outside the brain.
     """
@@ -121,6 +124,15 @@ _QUANTITIES = {
     "quality": Quantity("QUALITY", "Quality map", 8, "%", 100, 0.1, (0, 100), "viridis"),
     "pool": Quantity("MPF", "Macromolecular proton fraction", 9, "%", 100, 0.01, (0, 25), "magma"),
     "fluid": Quantity("FLUID", "Fluid's share of the density", 10, "%", 100, 0.01, (0, 100)),
+    "ff": Quantity("FF", "Fat fraction", 81, "%", 100, 0.01, (0, 100), "crameri:batlow"),
+    "t2star": Quantity("T2STAR", "T2* map", 82, "ms", 1e3, 0.02, (0, 80), "crameri:navia"),
+    "ff_sd": Quantity(
+        "FF_SD", "Fat fraction standard deviation", 83, "%", 100, 0.01, None, "magma"
+    ),
+    "t2star_sd": Quantity(
+        "T2STAR_SD", "T2* standard deviation", 84, "ms", 1e3, 0.02, None, "magma"
+    ),
+    "b0_sd": Quantity("B0_SD", "B0 standard deviation", 85, "Hz", 1, 0.01, None, "magma"),
     "t1w": Quantity("T1W", "Synthetic T1-weighted", 11),
     "t2w": Quantity("T2W", "Synthetic T2-weighted", 12),
     "pdw": Quantity("PDW", "Synthetic PD-weighted", 13),

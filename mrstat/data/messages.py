@@ -15,6 +15,7 @@ from mrstat.data.geometry import Geometry
 from mrstat.data.header import Header
 from mrstat.data.layout import Layout
 from mrstat.data.plan import Plan
+from mrstat.data.species import Species
 from mrstat.data.train import Train
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
@@ -93,6 +94,10 @@ class Readout:
     kz: int = 0
     train: int = 0
     """Which of a 3D plan's `repeats` it belongs to."""
+    echo: int = 0
+    """Of its pulse. A header's contrast counter is taken for it."""
+    backwards: tuple[bool, ...] = (False,)
+    """As in `KSpace`, once a pulse's echoes have been joined."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -117,6 +122,14 @@ class KSpace:
     planes: int = 1
     """More if this is a whole volume. Its geometries are then those of plane `planes // 2`, and
     its images are tall: the rows of the planes follow one another."""
+    backwards: tuple[bool, ...] = (False,)
+    """For each echo of a pulse, whether it runs against the first. The `samples` have all coils of
+    the first echo, then those of the second, and so on. The rest describes the first."""
+
+    @property
+    def first_echo(self) -> Complex:
+        """(readout, coil, sample)"""
+        return self.samples[:, : self.samples.shape[1] // len(self.backwards)]
 
     @property
     def voxels(self) -> Voxels:
@@ -141,6 +154,10 @@ class Estimate:
     """(voxel, coil)"""
     assumed: Mapping[Parameter, float] = field(default_factory=dict)
     """s: T1 and T2 for the built-in fit to hold, if the data leave them undetermined."""
+    species: Species | None = None
+    """If each pulse has several echoes. The density and the tissue are then water's."""
+    set_aside: Complex | None = None
+    """(readout, coil, sample) what those add to the samples."""
 
 
 Message = TypeVar("Message", Readout, Placement)

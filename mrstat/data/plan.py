@@ -27,6 +27,8 @@ class PlannedLine:
     train: int = 0
     """Which of a 3D plan's `repeats` it belongs to."""
     kz: int = 0
+    echo: int = 0
+    """Of its pulse."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,3 +78,8 @@ class Plan:
     """Of a 3D scan, in the order of time."""
     starts: Real | None = None
     """(repeat,) s, when each of those is first read."""
+
+    @property
+    def first_echoes(self) -> list[PlannedLine]:
+        """The lines that are for imaging, with one for each pulse."""
+        return [line for line in self.lines if line and not line.echo]

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,19 @@ import pypulseq as pp
 
 from mrstat.compute.arrays import Boolean, Integer, Real
 from mrstat.design.preparations import INVERSION, Preparations
+from mrstat.design.reading import Reading
 from mrstat.design.safety import Exposure
 from mrstat.design.vendors import ANY, Score, Vendor, whole_steps
 from mrstat.errors import InputError
+from mrstat.physics.fat import Spectrum
+from mrstat.physics.field_strength import USUAL_FIELD
 from mrstat.physics.pulse import Pulse
 
 _TIME_BANDWIDTH = 2.0
 _PULSE_STEP = 20e-6  # s, or the next multiple of the raster
 _SHORTEST_PULSE, _SELECTING = 0.5e-3, 0.8  # s, and its share of the strongest gradient
 _TI, _FIRST_WAIT = 20e-3, 1e-3  # s
-_READOUT = 2.6e-3  # s, roughly
-_OVERSAMPLING, _NOISE_LINES = 2, 32
+_NOISE_LINES = 32
 _SPOILER_CYCLES, _CRUSHER_CYCLES = 4, 8  # across the slice
 _VOLUME_CYCLES = 2  # of the spoiler across a voxel: any fewer, and some k would undo it
 # The fewest across a voxel, and how many sizes take turns, so that no crusher undoes the last.
@@ -75,6 +78,8 @@ class Design:
     """The kz of each, unless there are `steps`. None: it is not read."""
     steps: Integer | None = None
     """(train, pulse, 2) a ky and a kz for every pulse."""
+    echoes: int = 1
+    """After each pulse, in opposite directions by turns."""
 
     @property
     def is_scattered(self) -> bool:
@@ -122,6 +127,9 @@ class Builder:
     def _shape_pulses(self) -> None:
         design = self._design
         self.preparations = Preparations(self._vendor, self._system, self._max_rf)
+        if design.echoes > 1:  # midway, so that its band holds fat wherever it holds water
+            fat = Spectrum().frequencies(design.field_strength or USUAL_FIELD).min()
+            self.preparations.inversion.freq_offset = float(round(fat / 2))
         envelope = Pulse.shaped(_PULSE_STEP, _TIME_BANDWIDTH, steps=1000).envelope
         cycles = np.abs(design.flip).max() / (2 * np.pi)
         needed = cycles * np.abs(envelope).max() * envelope.size / self._max_rf
@@ -179,27 +187,19 @@ class Builder:
         design, vendor, system = self._design, self._vendor, self._system
         (lines, columns), (height, width) = design.matrix, design.field_of_view
         self._shape_excitations()
-        count, dwell = vendor.readout(columns * _OVERSAMPLING, _READOUT)
-        flat = math.ceil(count * dwell / vendor.raster + 1) * vendor.raster
-        read = self._lobe("x", amplitude=1 / (width * (count / columns) * dwell), flat_time=flat)
-        read.delay = max(0, vendor.rounded(vendor.adc_dead_time - read.rise_time))
-        start = max(vendor.adc_dead_time, read.delay + read.rise_time)
-        self._read, self._adc = read, pp.make_adc(count, dwell=dwell, delay=start, system=system)
-        end = start + flat + max(vendor.lag, vendor.adc_dead_time)
-        self._reading = pp.make_delay(max(pp.calc_duration(read), end))
-        # Sample count / 2 is at kx = 0.
-        self._to_echo = start + (count / 2 + 0.5) * dwell
-        before = read.amplitude * (self._to_echo - read.delay - read.rise_time / 2)
+        self._reading = reading = Reading.best(
+            vendor, system, (columns, width), design.echoes, design.field_strength or USUAL_FIELD
+        )
         # Along the readout, a spoiler has a head start, which shortens TR by a tenth.
         self._spoiling = {"x": 0, "z": 0} | {"x" if design.is_scattered else "z": _VOLUME_CYCLES}
-        after = before - read.area + self._spoiling["x"] * columns / width
+        after = reading.before - reading.area + self._spoiling["x"] * columns / width
         if design.is_volume:  # the largest step of kz, and any spoiler after it
             first, last = 0.5 / design.thickness, (0.5 + self._spoiling["z"]) / design.thickness
         else:
             self._halves = np.array([select.area / 2 for _, select in self._excitations])
             spoiling = _SPOILER_CYCLES / design.thickness * design.spoiled - self._halves
             first, last = -self._halves.max(), spoiling[np.abs(spoiling).argmax()]
-        self._encode = self._together(x=-before, y=lines / 2 / height, z=first)
+        self._encode = self._together(x=-reading.before, y=lines / 2 / height, z=first)
         self._rewind = self._together(x=after, y=lines / 2 / height, z=last)
         self._crusher = self._together(z=_CRUSHER_CYCLES / design.thickness)["z"]
         if design.preparations is not None:
@@ -237,9 +237,12 @@ class Builder:
     def _time_repetitions(self) -> None:
         design, vendor, pulses = self._design, self._vendor, self._design.flip.size
         first = (
-            self._exciting - self._to_centre + pp.calc_duration(self._encode["x"]) + self._to_echo
+            self._exciting
+            - self._to_centre
+            + pp.calc_duration(self._encode["x"])
+            + self._reading.to_echo
         )
-        second = self._reading.delay - self._to_echo
+        second = design.echoes * self._reading.duration - self._reading.to_echo
         second += pp.calc_duration(self._rewind["x"]) + self._to_centre
         first, second = first + vendor.shortest_wait, second + vendor.shortest_wait
         shortest = first + second if design.spoiled else 2 * max(first, second) + vendor.raster
@@ -269,7 +272,7 @@ class Builder:
     @property
     def opening(self) -> float:
         """s before the first train."""
-        return float(_NOISE_LINES * self._reading.delay + self._vendor.rounded(_FIRST_WAIT))
+        return float(_NOISE_LINES * self._reading.duration + self._vendor.rounded(_FIRST_WAIT))
 
     def build(self) -> Any:
         """The PyPulseq sequence."""
@@ -278,7 +281,7 @@ class Builder:
             score.begin("noise")
             # Siemens aborts on a label that is not yet set.
             score.add(NOISE=1, SLC=0, REP=0, LIN=0, **({"PAR": 0} if design.is_volume else {}))
-            score.add(self._adc, self._reading)
+            score.add(*self._reading.events(0, 0.0)[1:])
         phases = design.phase
         if phases is None:
             phases = np.pi * (np.arange(design.flip.size) % 2) * (not design.spoiled)
@@ -344,11 +347,6 @@ class Builder:
             along_y = pp.scale_grad(lobes["y"], -step if back else step)
             return [lobes["x"], along_y, pp.scale_grad(lobes["z"], vendor.scale(through))]
 
-        def read() -> list[Any]:
-            adc = copy.copy(self._adc)
-            adc.phase_offset = turned
-            return [self._read, *[adc] * (kz is not None), self._reading]
-
         partition = {"PAR": (kz or 0) + design.partitions // 2} if design.is_scattered else {}
         counters = {"LIN": ky + lines // 2} | ({} if partition else {"REP": pulse // lines})
         place = (ky, kz) if design.is_volume else (ky, short, following)
@@ -356,6 +354,9 @@ class Builder:
         score.once_more(("excite", flip, turned, short, position), excite)
         score.once_more(("encode", place), lambda: encode(False), **partition)
         score.wait(self._waits[pulse, 0])
-        score.once_more(("read", turned, kz is None), read, **counters)
+        for echo in range(design.echoes):
+            read = partial(self._reading.events, echo, None if kz is None else turned)
+            labels = counters | ({"ECO": echo} if design.echoes > 1 else {})
+            score.once_more(("read", echo, turned, kz is None), read, **labels)
         score.wait(self._waits[pulse, 1])
         score.once_more(("rewind", place), lambda: encode(True))

@@ -22,9 +22,8 @@ from mrstat.data.voxels import Voxels
 from mrstat.physics.tissue import Parameter, Tissue
 
 
-class Jacobian(Protocol):
-    def forward(self, weights: Complex) -> Complex:
-        """Samples (readout, coil, sample) from `weights` (voxel, row). Later rows may be absent."""
+class Normal(Protocol):
+    """What normal equations need of a `Jacobian`."""
 
     def adjoint(self, samples: Complex) -> Complex:
         """Weights (voxel, row) from samples (readout, coil, sample)."""
@@ -38,6 +37,11 @@ class Jacobian(Protocol):
 
     def overlaps(self) -> Real:
         """(voxel, row) the real inner product of the echo train with each row."""
+
+
+class Jacobian(Normal, Protocol):
+    def forward(self, weights: Complex) -> Complex:
+        """Samples (readout, coil, sample) from `weights` (voxel, row). Later rows may be absent."""
 
     def band(self, width: int) -> Callable[[slice], Real]:
         """Approximate inner products of each voxel's rows with those further down its column.
@@ -84,6 +88,6 @@ class Model(Protocol):
         """Two `partners` for each voxel add a last row: see `with_mixture`."""
 
 
-def normal_product(jacobian: Jacobian, weights: Complex) -> Complex:
+def normal_product(jacobian: Normal, weights: Complex) -> Complex:
     """`Jacobian.normal` for `weights` (voxel, row)."""
     return jacobian.frame.unpacked_complex(jacobian.normal(jacobian.frame.packed(weights + 0j)))

@@ -2,25 +2,28 @@
 
 import numpy as np
 
-from mrstat.compute.arrays import Boolean, Real
+from mrstat.compute.arrays import Boolean, Complex, Real
 from mrstat.data.maps import Maps, Signals
 from mrstat.data.messages import KSpace
 from mrstat.encoding.mixture import table_rows
 from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import PARAMETERS, Parameter
 from mrstat.solver.problem import Iterate, typical_magnitude
+from mrstat.start.coils import normalised
 
 _OVER_NOISE = 4  # times an image's noise, of which a blur leaves less than a third
 _RINGING = 0.05, 0.25  # of the typical amplitude, and of that nearby: the most that edges spread
 _SIGNAL_RANK = 12  # what it leaves of a signal is less than the width of a drawn line
 
 
-def visible_voxels(point: Iterate, noise: float) -> Boolean:
-    """(voxel,) those with a signal of their own, and not just noise or the ringing of an edge."""
-    voxels, amplitude = (
-        point.problem.model.voxels,
-        point.density * np.sqrt(point.jacobian.overlaps()[:, 0]),
-    )
+def visible_voxels(point: Iterate, noise: float, amplitude: Complex | None = None) -> Boolean:
+    """(voxel,) those with a signal of their own, and not just noise or the ringing of an edge.
+
+    Their `amplitude` (voxel,) is by default the point's.
+    """
+    voxels = point.problem.model.voxels
+    if amplitude is None:
+        amplitude = point.density * np.sqrt(point.jacobian.overlaps()[:, 0])
     image, size = point.team.total(voxels.image(amplitude.astype(np.complex64))), np.abs(amplitude)
     typical = typical_magnitude(size, point.team)
     nearby = voxels.pick(voxels.blurred(np.abs(image), 2))
@@ -42,10 +45,11 @@ def as_maps(
     deviations: dict[Parameter, Real],
     shown: frozenset[Parameter],
     further: dict[str, Real],
+    own: dict[str, Real],
 ) -> Maps:
     """`scale` takes the density to the data's units. `deviations` are relative.
 
-    The `further` maps (voxel,) are shown if any parameter is.
+    The `further` maps (voxel,) are shown if any parameter is. A term's `own` always are.
     """
     model = point.problem.model
 
@@ -62,13 +66,17 @@ def as_maps(
     values |= {f"{name}_sd": relative * values[name] for name, relative in deviations.items()}
     blank = ~image(visible)
     images = {name: np.where(blank, np.nan, image(v)) for name, v in values.items()}
+    outside = ~image(np.ones(visible.size, bool))
+    images |= {name: np.where(outside, np.nan, image(v)) for name, v in own.items()}
     # As the physical coils see it, so that whitening and compression leave no shading of their own.
     gram = (kspace.unmixing.conj().mT @ kspace.unmixing)[model.voxels.column % len(kspace.unmixing)]
-    gain = np.sqrt(np.vecdot(model.sensitivities, np.matvec(gram, model.sensitivities)).real)
-    images["pd"] = image(visible * np.abs(point.density) * gain * scale)
+    coils = normalised(model.sensitivities[:, : gram.shape[2]])  # of the first echo
+    gain = np.sqrt(np.vecdot(coils, np.matvec(gram, coils)).real)
+    density = np.nan_to_num(own["pd"]) if "pd" in own else visible * np.abs(point.density)
+    images["pd"] = image(density * gain * scale)
     order = [
         name
-        for name in ("t1", "t2", "pd", "b1", "b0", "pool", "t1_sd", "t2_sd", *further)
+        for name in ("t1", "t2", "pd", "b1", "b0", "pool", "t1_sd", "t2_sd", *further, *own)
         if name in images
     ]
     cropped: dict[str, Real] = {name: kspace.cropped(images[name]) for name in order}

@@ -78,6 +78,10 @@ class Term:
         """Other starts that may end with a lower score than the finished `fit`."""
         return iter(())
 
+    def carried(self, fit: "Fit") -> Self | None:
+        """Where it starts beside another term's rival, if it need not start afresh."""
+        return None
+
     def refined(self, fit: "Fit") -> tuple[Self, Iterate]:
         """Steps that only the best fit is worth, once the other terms have settled for good."""
         return self, fit.point
@@ -103,6 +107,13 @@ class Term:
         """(voxel,) each, to export beside the voxels' own."""
         return {}
 
+    def own_maps(self, fit: "Fit", deviations: dict[Parameter, Real]) -> dict[str, Real]:
+        """As `maps`, but with NaN of their own choice. A "pd" replaces the voxels' own.
+
+        `deviations` (voxel,) are those of log T1 and log T2.
+        """
+        return {}
+
     def findings(self, fit: "Fit") -> Iterator[Finding]:
         return iter(())
 
@@ -124,12 +135,19 @@ class Fit:
     """With no term in it."""
     point: Iterate
     schedule: Schedule
-    scale: float
-    """The unit of the density."""
     tables: TabulatedModels | None
     seconds: float = 0.0
     _misfit: Misfit | None = field(default=None, init=False)
     _visible: Boolean | None = field(default=None, init=False)
+
+    @property
+    def scale(self) -> float:
+        return self.bare.scale
+
+    @property
+    def signal(self) -> float:
+        """The root mean square of the samples that the voxels are to explain."""
+        return math.sqrt(energy(self.point.problem.samples) / self.point.residual.size)
 
     @property
     def noise(self) -> float:
@@ -188,8 +206,7 @@ class Fit:
 
     @property
     def score(self) -> float:
-        signal = energy(self.point.problem.samples) / self.point.residual.size
-        squares = self.misfit.regional**2 + self.misfit.resolution**2, self.excess / signal
+        squares = self.misfit.regional**2 + self.misfit.resolution**2, self.excess / self.signal**2
         likelihood = INDEPENDENT_ERRORS / 2 * np.log(np.add(squares, ACCURACY**2)).sum()
         return float(likelihood + self.penalty)
 

@@ -60,7 +60,9 @@ class Search:
 
     def _try_rivals(self, task: Task, at: int) -> None:
         for rival in list(self.best.terms[at].rivals(self.best)):
-            starts = [*self._starts[:at], rival, *self._starts[at + 1 :]]
+            pairs = zip(self.best.terms, self._starts, strict=True)
+            starts = [term.carried(self.best) or start for term, start in pairs]
+            starts[at] = rival
             fit, loser = self._attempt(rival.name, task, starts)
             if loser.score < self.kept.score:
                 self.best, self._starts, self.kept, loser = fit, starts, loser, self.kept

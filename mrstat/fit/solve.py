@@ -129,7 +129,7 @@ def _started(
         model = models.following(model, estimate.tissue)
     unknowns = Unknowns(estimate.tissue, task.per_voxel, task.ranges)
     problem = bare = Problem(
-        model, samples, unknowns, task.precondition, as_published=task.as_published
+        model, samples, unknowns, task.precondition, as_published=task.as_published, scale=scale
     )
     for term in terms:
         problem = term.applied(problem)
@@ -144,7 +144,7 @@ def _started(
         lambda done, _: report(done),
         task.t1_share,
     )
-    return Fit(task, terms, bare, problem.start(density), schedule, scale, models)
+    return Fit(task, terms, bare, problem.start(density), schedule, models)
 
 
 def _is_nearly_all(task: Task, readouts: int) -> bool:

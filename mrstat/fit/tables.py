@@ -1,7 +1,7 @@
 """The signal model for a slice: a table that is good enough for its tissue and fields."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,13 +9,15 @@ from mrstat.compute.arrays import Boolean, Real
 from mrstat.compute.parallel import threaded_each
 from mrstat.compute.spline import Spline
 from mrstat.data.messages import Estimate
+from mrstat.dixon.fat_trains import FatTrain, fat_trains
 from mrstat.encoding.choice import fast_model
 from mrstat.encoding.model import Model
+from mrstat.physics.fat import fat_tissue
 from mrstat.physics.field_strength import b1_limits
 from mrstat.physics.semisolid import Semisolid
 from mrstat.physics.signal_table import TOLERANCE, Ranges, SignalTable, pool_of
 from mrstat.physics.table_cache import TableCache
-from mrstat.physics.tissue import Tissue
+from mrstat.physics.tissue import Parameter, Tissue
 from mrstat.reading.fields.field_map import FieldMap
 from mrstat.reading.options import Options
 
@@ -27,6 +29,7 @@ _COARSEST = 4e-3  # whatever the noise, since it biases T1 and T2 by a few times
 _UNMEASURED = 3e-3  # keeps the regulariser filling in what an asymmetric echo leaves out
 _NOISY = 2e-3  # of the signal; with more noise than this, a rough Hessian will do
 _NUDGE = 0.05  # of a constant, for a slope that stands well above single precision
+_OF_FAT: dict[Parameter, float] = {"t1": 1.5, "t2": 2}  # factors either way
 _B1_STEP = 0.04  # to which a narrowed range is rounded outwards, so that tables are reused
 
 
@@ -47,8 +50,10 @@ class TabulatedModels:
     ) -> None:
         """`noise` is relative to the signal."""
         self._estimate, self._ranges, self._tables = estimate, ranges, tables
+        self._first_ranges = ranges
         # Noise averages out over the voxels that share a B1 field. The table's error does not.
         share = _ERROR_PER_NOISE / (4 if fits_b1 else 1)
+        share /= np.sqrt(len(estimate.kspace.sequence.echo_times))  # and over a pulse's echoes
         self._tolerance = float(np.clip(share * noise, _FINEST_TRUNCATION, _COARSEST))
         self._noisy = noise > _NOISY
         self._noise, self._fits_b1 = noise, fits_b1
@@ -89,6 +94,23 @@ class TabulatedModels:
         self._semisolid = semisolid
         self.table = self._table()
         return model.with_spline(self.table.spline)
+
+    @cached_property
+    def fat_trains(self) -> tuple[FatTrain, ...]:
+        """For several echoes, over the T1 and T2 that fat may have."""
+        estimate, ranges = self._estimate, {**self._first_ranges, "pool": (0.0, 0.0)}
+        team, sequence = estimate.voxels.team, estimate.kspace.sequence
+        assert estimate.species and estimate.species.spectrum
+        for name, factor in _OF_FAT.items():
+            value = float(fat_tissue(sequence).values(name)[0])
+            ranges[name] = value / factor, value * factor
+
+        def table_at(offset: float) -> SignalTable:
+            table = self._tables.get(sequence, {**ranges, "b0": (offset, offset)})
+            return table.truncated(_COARSEST)
+
+        spectrum = estimate.species.spectrum
+        return team.from_first(None if team.rank else fat_trains(sequence, spectrum, table_at))
 
     def with_fat(self, model: Model, factor: float) -> Model:
         """The model with that much of the table's `fat`."""

@@ -88,7 +88,10 @@ def _maps(fit: Fit, gains: Gains, visible: Boolean) -> Maps:
     errors = deviations(fit, gains, visible) if task.uncertainty and task.free else {}
     further = {"quality": fit.misfit.weights * ~point.at_bound}
     further |= {name: image for term in fit.terms for name, image in term.maps(fit).items()}
-    maps = as_maps(kspace, point, visible, fit.scale, errors, shown, further)
+    own = {name: each for term in fit.terms for name, each in term.own_maps(fit, errors).items()}
+    if not task.uncertainty:
+        own = {name: each for name, each in own.items() if not name.endswith("_sd")}
+    maps = as_maps(kspace, point, visible, fit.scale, errors, shown, further, own)
     if fit.tables:
         maps = replace(maps, signals=as_signals(kspace, point, visible, fit.tables.table))
     return maps

@@ -84,6 +84,8 @@ class Sequence:
     """T. None: it is not known."""
     order: Integer | None = None
     """(readout,) which of the sampled pulses' echoes each has, if trains repeat them."""
+    later_echoes: tuple[float, ...] = ()
+    """s after each pulse's first echo, at which its line of k-space is read again."""
 
     @classmethod
     @checking
@@ -147,7 +149,7 @@ class Sequence:
         )
         first = scans[0]
         shared = first.pulse, events, first.spoiler, None, (*scans,), first.field_strength
-        return cls(flip, phase, tr, te, sampled, *shared)
+        return cls(flip, phase, tr, te, sampled, *shared, later_echoes=first.later_echoes)
 
     def separately(self) -> "list[Sequence]":
         """Each scan that this sequence consists of."""
@@ -210,6 +212,11 @@ class Sequence:
     def readouts(self) -> Integer:
         """(readout,) the `order`, or else each sampled pulse in turn."""
         return np.arange(self.sampled.sum()) if self.order is None else self.order
+
+    @property
+    def echo_times(self) -> Real:
+        """(echo,) s from the first sampled pulse to each of its echoes."""
+        return np.asarray(self.te[self.sampled.argmax()] + np.array([0, *self.later_echoes]))
 
     @property
     def duration(self) -> float:

@@ -78,3 +78,16 @@ class Values:
         free, slopes = self.chain(names)
         rows = simulate_echoes(sequence, self.tissue, free, fine=fine)
         return np.concatenate([rows[:, :1], slopes @ rows[:, 1:]], axis=1)
+
+    def of_all_echoes(self, sequence: Sequence, names: tuple[Name, ...]) -> Complex:
+        """As the fine `echoes`, with any later ones of each pulse after its first."""
+        rows, delays = (
+            self.echoes(sequence, names, fine=True),
+            np.array([0, *sequence.later_echoes]),
+        )
+        t2, b0 = self.rows[[1, 3], :, None, None]
+        rows = rows[..., None] * np.exp(-delays * (1 / t2 + 2j * np.pi * b0))[:, None]
+        for name, slope in (("t2", t2**-2), ("b0", -2j * np.pi)):
+            for row in 1 + np.flatnonzero([each == name for each in names]):
+                rows[:, row] += rows[:, 0] * delays * slope
+        return np.reshape(rows, (*rows.shape[:2], -1))

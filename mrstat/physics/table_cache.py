@@ -18,7 +18,7 @@ from mrstat.physics.semisolid import Semisolid
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.signal_table import Ranges, SignalTable, has_ripple
 
-_KEPT = 4
+_KEPT = 6
 # Noise, of the signal, that is several times what a coarse table's error has beyond a fine one's.
 _HIDES_COARSE, _HIDES_WITH_RIPPLE = 0.03, 0.01
 

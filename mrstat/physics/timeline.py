@@ -32,6 +32,8 @@ class Timeline:
     """(3,) m: the field of view and the slice thickness."""
     offset: float = 0.0
     """m from where the slice gradient is zero to the middle of the slice."""
+    filling: float = 1.0
+    """The thickness that the pulses select, over that which the file states."""
 
     def first(self, events: int) -> Self:
         if events >= self.shape.size:

@@ -40,9 +40,13 @@ def fitted(messages: Iterator[object], run: Run, method: Method) -> Iterator[obj
         return run.cluster.share(fit_preview, [task], run.tables, lambda _done: None)[0]
 
     def whole(estimate: Estimate, preview: Task | None, run: Run) -> Task:
+        require(
+            method.is_usual or not estimate.species,
+            "Several echoes need the default method, with the fast model and Gauss-Newton steps.",
+        )
         task = Task.of(estimate, run.options, method, run.warn)
         slice_record(run, estimate.kspace)["noise_amplification"] = task.determination.amplification
-        for finding in freedom.findings(task.determination, run.options):
+        for finding in freedom.findings(estimate.kspace.sequence, task.determination, run.options):
             run.find(finding)
         return task.after(preview)
 

@@ -24,6 +24,7 @@ from mrstat.pipeline.preview import Preview, late_preview_length, preview_length
 from mrstat.pipeline.summary import slice_record
 from mrstat.reading.header_train import stated_pause
 from mrstat.reading.readouts.assembly import assemble
+from mrstat.reading.readouts.echoes import EchoJoiner
 from mrstat.reading.readouts.past import Played
 from mrstat.reading.readouts.sweeps import ends_on_whole_sweep
 from mrstat.volume.gathering import Gathering
@@ -48,7 +49,7 @@ class Gatherer:
 
     def __init__(self, protocol: Protocol, preview: int, run: Run) -> None:
         self._protocol, self._preview, self._run = protocol, preview, run
-        self._held: list[Readout] = []
+        self._echoes, self._held = EchoJoiner(protocol, run.warn), list[Readout]()
         self._way: Slices | Gathering | None = None
         if protocol.plan or not protocol.layout.partitions:
             self._choose(volume=bool(protocol.layout.partitions))
@@ -70,6 +71,10 @@ class Gatherer:
         return self._way
 
     def add(self, line: Readout) -> Iterator[object]:
+        for whole in self._echoes.add(line):
+            yield from self._add(whole)
+
+    def _add(self, line: Readout) -> Iterator[object]:
         self._held.append(line)
         first, count = self._held[0], len(self._held)
         full = count > MAX_PULSES or count * line.samples.nbytes > limits.SLICE_BYTES
@@ -178,7 +183,7 @@ class Slices:
 
     def _preview(self) -> KSpace | None:
         lines, protocol = self.lines, self._of_slice(self.lines[0].placement.slice)
-        if lines[0].path is not None:
+        if lines[0].path is not None or lines[0].backwards[1:]:
             return None
         repeat = self._next_repeat(lines[0].placement.slice)
 

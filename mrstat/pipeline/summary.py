@@ -22,7 +22,7 @@ def slice_record(run: Run, kspace: KSpace) -> dict[str, Any]:
             "slice": kspace.slice,
             "repeat": kspace.repeat,
             "readouts": readouts,
-            "coils": coils,
+            "coils": coils // len(kspace.backwards),
             "samples": samples,
             "pulses": len(kspace.sequence),
             "matrix": list(kspace.exported.shape),

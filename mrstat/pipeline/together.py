@@ -38,6 +38,8 @@ def joined_scans(scans: Iterable[tuple[str, Iterator[object]]], run: Run) -> Ite
                 if isinstance(message, Protocol):
                     protocols[name] = message
                 elif isinstance(message, KSpace):
+                    if message.backwards[1:]:
+                        raise InputError("Scans with several echoes cannot be fitted together.")
                     slices[name].append(message)
                 elif isinstance(message, Volume):
                     raise InputError("3D scans cannot be fitted together. Give each alone.")

@@ -47,6 +47,7 @@ class Compression:
             modes = range(int(np.clip(wanted, 4, _MOST_MODES)), _MOST_MODES + 1)
         whole_lines = trajectory.is_cartesian and trajectory.shape[1] == kspace.geometry.shape[1]
         samples, noise = kspace.samples, kspace.noise or 0
+        samples = samples.reshape(-1, kspace.unmixing.shape[2], samples.shape[2])  # echo by echo
         if not (per_column and whole_lines):
             covariance = _covariances(samples, by_column=False).sum(axis=0, keepdims=True)
             count, kept = _choose(covariance, noise**2 * samples[:, 0].size, modes)
@@ -60,7 +61,11 @@ class Compression:
         return cls(_orthonormal(blurred(vectors, blur, axes=(0,))), kept)
 
     def apply(self, samples: Complex) -> Complex:
-        """(readout, mode, sample)"""
+        """(readout, mode, sample). The coils of each echo are mixed among themselves."""
+        by_echo = self._mixed(samples.reshape(-1, self.vectors.shape[1], samples.shape[2]))
+        return by_echo.reshape(len(samples), -1, samples.shape[2])
+
+    def _mixed(self, samples: Complex) -> Complex:
         mixing = np.fft.ifftshift(self.vectors, 0).conj().mT.astype(np.complex64)
         if len(mixing) == 1:
             return np.asarray(mixing @ samples)

@@ -1,11 +1,13 @@
 """The train that a header gives, or a typed table in its place."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 
 from mrstat.compute.arrays import Real
+from mrstat.data import limits
 from mrstat.data.header import Header
 from mrstat.data.layout import Layout
 from mrstat.data.train import Train
@@ -40,7 +42,9 @@ def read_train(
             )
         )
         given["flip"], doubtful = given["flip"][1:], False
-    flips = given["flip"]
+    flips, later = given["flip"], _later_echoes(header)
+    if later:
+        given.setdefault("te", np.array(_required(header, "TE")[:1]) / 1e3)
     for name in ("tr", "te"):
         if name not in given:
             given[name] = _times(header, name.upper(), flips.size, lines, warn)
@@ -73,7 +77,33 @@ def read_train(
         pulse=_pulse(header, warn),
         spoiled=_is_spoiled(header, "phase" in given, warn),
     )
-    return Train(sequence, coarse, sweeps, doubtful)
+    return Train(replace(sequence, later_echoes=later), coarse, sweeps, doubtful)
+
+
+def _later_echoes(header: Header) -> tuple[float, ...]:
+    """s after the first, if each of the header's contrasts has a longer TE than the last."""
+    count = 1 + int(header.number("encoding/encodingLimits/contrast/maximum") or 0)
+    times = np.array(header.numbers("sequenceParameters/TE")[: max(count, 0)]) / 1e3
+    are_echoes = 1 < count == times.size <= limits.ECHOES and np.all(np.diff(times) > 0)
+    return tuple(np.round(times[1:] - times[0], 9).tolist()) if are_echoes else ()
+
+
+def check_later_echoes(sequence: Sequence) -> None:
+    """B0 and T2* are a factor on each echo only if every pulse starts them anew."""
+    if not sequence.later_echoes:
+        return
+    if not sequence.is_spoiled_gradient_echo:
+        kind = "spin echoes" if sequence.has_spin_echoes else "a balanced sequence"
+        raise InputError(
+            f"Several echoes for each pulse are not supported with {kind}. Give gradient echoes "
+            "with a spoiler."
+        )
+    read = sequence.sampled
+    if np.ptp(sequence.te[read]) > 1e-5 or sequence.echo_times[-1] > sequence.tr[read].max():
+        raise InputError(
+            "With several echoes for each pulse, TE may not vary, and the last echo must come "
+            "within TR. Check these times and their units."
+        )
 
 
 def stated_pause(header: Header) -> float | None:

@@ -11,6 +11,7 @@ from mrstat.data.geometry import Geometry
 from mrstat.data.maps import Maps
 from mrstat.data.trajectory import Trajectory
 from mrstat.errors import InputError
+from mrstat.physics.fat import Spectrum
 from mrstat.physics.field_strength import USUAL_FIELD
 from mrstat.physics.sequence import Sequence
 from mrstat.simulation.fields import head_field, receive_fields, sloping_field, transmit_field
@@ -135,6 +136,12 @@ class Head:
         if name == "fat":
             b0 = b0 + sequence.fat_shift
         spins = Spins.of(self.matter(name), sequence, b1, b0)
+        if name == "fat" and sequence.later_echoes:  # only these tell its peaks from one
+            te = sequence.echo_times[0]
+            peaks = Spectrum().course(te, sequence.tesla) * np.exp(
+                2j * np.pi * sequence.fat_shift * te
+            )
+            return replace(spins, weight=spins.weight * peaks)
         if name != "ventricles" or "pulsation" in self.without:
             return spins
         # Flow along the gradients turns the phase, and fluid that enters the slice is brighter.

@@ -1,6 +1,8 @@
 """A phantom scanned with a Pulseq file, as raw data that `--sequence` reads with that file."""
 
+import functools
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import ismrmrd
@@ -33,14 +35,18 @@ def play(
     """
     if labels and not (plan.repeats and subject.phantom == "head"):
         raise InputError("A label image needs a 3D sequence and the phantom head. Choose both.")
+    if plan.repeats and subject.phantom == "abdomen":
+        raise InputError("The abdomen is one slice. For a 3D sequence with fat, choose the head.")
     if plan.repeats:
         volume.check_room(plan, subject.coils)
-    layout, (geometry, trajectory) = plan.layout, paths.planned(plan)
+    echoes = [_of_echo(plan, echo) for echo in range(1 + len(plan.sequence.later_echoes))]
+    layout, geometry = plan.layout, paths.planned(echoes[0])[0]
     size_y, size_x = np.multiply(geometry.shape, geometry.spacing)
     oversampling, count = layout.field_of_view[1] / size_x, plan.noise_lines or NOISE_LINES
     if layout.partitions and plan.repeats:
         body = Body(subject, geometry, layout.partitions.exported, labels)
-        samples, images, even = volume.scanned(plan, body, trajectory)
+        made = [volume.scanned(each, body, paths.planned(each)[1]) for each in echoes]
+        samples, (images, even) = _in_turns([each[0] for each in made]), made[0][1:]
         deviation = np.sqrt(oversampling) * even / snr
         noise = volume.add_noise_by_train(samples, len(plan.repeats), deviation, seed, count)
         in_voxel = deviation / np.sqrt(oversampling * images["pd"].size)
@@ -48,7 +54,8 @@ def play(
             images["snr"] = images.pop("signal") / np.float32(in_voxel)
         truth = Maps(images, geometry := body.geometry)
     else:
-        samples, truth = _of_slices(plan, subject, trajectory, geometry)
+        slices = [_of_slices(each, subject, paths.planned(each)[1], geometry) for each in echoes]
+        samples, truth = _in_turns([each[0] for each in slices]), slices[0][1]
         noise = add_noise(samples, snr, oversampling, seed, count)
     add_spikes(samples, spikes, seed)
     xml = header_xml(
@@ -63,6 +70,24 @@ def play(
         },
     )
     return xml, _acquisitions(plan, samples, noise, geometry), truth
+
+
+def _of_echo(plan: Plan, echo: int) -> Plan:
+    """As if only that one of each pulse's echoes were read."""
+    delay = (0, *plan.sequence.later_echoes)[echo]
+    later = functools.cache(lambda own: replace(own, te=own.te + delay * own.sampled))
+    return replace(
+        plan,
+        sequence=later(plan.sequence),
+        lines=[line for line in plan.lines if line and line.echo == echo],
+        slices=tuple(map(later, plan.slices)),
+        repeats=tuple(replace(each, sequence=later(each.sequence)) for each in plan.repeats),
+    )
+
+
+def _in_turns(echoes: list[Complex]) -> Complex:
+    """(readout, coil, sample) from that of each echo."""
+    return np.stack(echoes, 1).reshape(-1, *echoes[0].shape[1:]) if echoes[1:] else echoes[0]
 
 
 def _of_slices(
@@ -90,6 +115,7 @@ def _acquisitions(
         line = next(readouts)[:, :: 1 if planned.dwell > 0 else -1] / planned.course(False)[1]
         made = acquisition(line, counter, abs(planned.dwell), 0)
         made.idx.kspace_encode_step_1, made.idx.slice = planned.counter or 0, planned.slice
+        made.idx.contrast = planned.echo
         made.position[:] = 1e3 * geometry.position
         made.read_dir[:], made.phase_dir[:], made.slice_dir[:] = geometry.directions
         yield made

@@ -33,6 +33,7 @@ from mrstat.physics.tissue import PARAMETERS
 from mrstat.reading.pulseq.reader import read_pulseq
 from mrstat.reading.sequence_file import holds_pulseq, read_sequence
 from mrstat.scan import Scan
+from mrstat.simulation import abdomen
 from mrstat.simulation.fields import receive_fields, sloping_field, transmit_field
 from mrstat.simulation.head import Head
 from mrstat.simulation.own_maps import own_maps
@@ -67,7 +68,7 @@ def simulate(
     subject: int | None = None,
     field: float | None = None,
 ) -> tuple[Scan, Maps]:
-    """A scan of the phantom "brain", "head" or "tubes" on `size` x `size` voxels, and its truth.
+    """A scan of the phantom "brain", "head", "abdomen" or "tubes" on `size` x `size` voxels.
 
     `phantom` may also be square maps of your own, as `Maps` or a dict: "t1", "t2" and "pd", and
     any of "b1", "b0" and "pool". A swing other than 0 replaces its map, with a warning.
@@ -161,8 +162,8 @@ class Subject:
         return cls(phantom, coils, usual if b1_swing is None else b1_swing, b0_swing, head)
 
     def __post_init__(self) -> None:
-        known = not isinstance(self.phantom, str) or self.phantom in (*PHANTOMS, "head")
-        _require(known, f"The phantom must be one of: {', '.join(PHANTOMS)}, head.")
+        known = not isinstance(self.phantom, str) or self.phantom in (*PHANTOMS, "head", "abdomen")
+        _require(known, f"The phantom must be one of: {', '.join(PHANTOMS)}, head, abdomen.")
         _require(
             self.phantom == "head" or not (self.head.without or self.head.nod or self.head.drift),
             "Only the phantom head can nod, drift or be without an effect. Choose that phantom.",
@@ -186,10 +187,11 @@ class Subject:
             8 * math.prod(trajectory.shape) * self.coils <= limits.SLICE_BYTES,
             "The scan would be too large. Choose a smaller matrix or fewer coils.",
         )
-        if self.phantom == "head":
+        if self.phantom in ("head", "abdomen"):
+            scanned = self.head.scanned if self.phantom == "head" else abdomen.scanned
             with threadpool_limits(1):
                 swings = self.b1_swing, self.b0_swing
-                return self.head.scanned(sequence, trajectory, geometry, self.coils, swings)
+                return scanned(sequence, trajectory, geometry, self.coils, swings)
         given = self._maps(geometry.shape)
         voxels = Voxels(given["pd"] > 0)
         own = {
@@ -236,12 +238,12 @@ def _from_plan(
     _require(
         lines.is_lines
         and len(plan.slices) == len(lines.time) == 1
-        and not plan.repeats
+        and not (plan.repeats or plan.sequence.later_echoes)
         and geometry.shape[0] == plan.layout.matrix[0]
         and plan.samples == plan.layout.matrix[1]
         and lines.kx[0, plan.samples // 2] == 0 < dwell,
-        f"A Scan holds one slice of centred Cartesian lines, which {plan.name} does not play. "
-        "Use the command mrstat simulate --sequence.",
+        f"A Scan holds one echo of centred Cartesian lines in a slice, which {plan.name} does "
+        "not play. Use the command mrstat simulate --sequence.",
     )
     samples, truth = subject.scanned(plan.sequence, lines, geometry)
     exported = geometry.shape[1] * geometry.spacing[1]

@@ -69,6 +69,8 @@ class Problem:
     """True: the density itself is the unknown, and steps are not damped, as in the paper."""
     caution: Real | float = 1.0
     """(voxel,) a factor on the damping of each voxel's tissue."""
+    scale: float = 1.0
+    """The unit of the density and the samples, in that of the data."""
 
     def start(self, density: Complex) -> "Iterate":
         """The point with `density` (voxel,) and the unknowns' starting tissue."""

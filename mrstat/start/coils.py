@@ -13,7 +13,7 @@ import numpy as np
 
 from mrstat.compute.arrays import Complex, Real
 from mrstat.data.voxels import Voxels
-from mrstat.encoding.model import Jacobian, normal_product
+from mrstat.encoding.model import Normal, normal_product
 from mrstat.solver.smooth import SmoothField
 
 _ORDER, _MARGIN = 14, 0.15  # more cosines than for B1, since a small coil's field falls steeply
@@ -40,7 +40,7 @@ def _aligned_phase(images: Complex, voxels: Voxels) -> Complex:
 def refined(
     sensitivities: Complex,
     density: Complex,
-    jacobian: Jacobian,
+    jacobian: Normal,
     residual: Complex,
     voxels: Voxels,
     weights: Real | float = 1.0,

@@ -5,7 +5,7 @@ import numpy as np
 from mrstat.data.messages import Estimate, KSpace, Protocol
 from mrstat.encoding.choice import fast_model
 from mrstat.errors import InputError
-from mrstat.physics.signal_table import Ranges
+from mrstat.physics.signal_table import Ranges, SignalTable
 from mrstat.physics.table_cache import TableCache
 from mrstat.physics.tissue import RELAXATION, Tissue
 from mrstat.preprocessing.alignment.centre import Centre
@@ -29,8 +29,11 @@ def first_estimate(
     t2: float,
     search: bool,
     iterations: int,
-) -> Estimate:
-    """`t1` and `t2` (s) hold where there is no `search`, or the scan does not tell them."""
+) -> tuple[Estimate, SignalTable]:
+    """Of one echo, with the table that it used.
+
+    `t1` and `t2` (s) hold where there is no `search`, or the scan does not tell them.
+    """
     sequence, trajectory, samples = kspace.sequence, kspace.trajectory, kspace.samples
     if not sequence.flip[sequence.sampled].any():
         raise InputError("Every flip angle is zero, so there is no signal. Check the train.")
@@ -56,7 +59,7 @@ def first_estimate(
         table.truncated(_TRUNCATION) if trajectory.is_cartesian else table.leading(_OFF_GRID_RANK)
     )
     model = fast_model(table, trajectory, voxels, sensitivities)
-    return Estimate(
+    estimate = Estimate(
         kspace=kspace,
         voxels=voxels,
         density=least_squares_density(model, tissue, samples, iterations),
@@ -64,6 +67,7 @@ def first_estimate(
         sensitivities=sensitivities,
         assumed={"t1": t1, "t2": t2},
     )
+    return estimate, table
 
 
 def prepare_search(protocol: Protocol, options: Options, tables: TableCache) -> None:

@@ -41,15 +41,20 @@ class _Scattered(Sampling):
 
 def determination(kspace: KSpace, options: Options) -> Determination:
     if kspace.planes > 1:
-        sampling = Sampling.of_volume(kspace.trajectory, kspace.samples.shape[1])
+        sampling = Sampling.of_volume(kspace.trajectory, kspace.first_echo.shape[1])
     else:
         sampling = Sampling.of(kspace.trajectory, kspace.is_plane)
-    return Determination.of(kspace.sequence, sampling, options.b0 == "fit")
+    return Determination.of(kspace.sequence, sampling, _by_train(kspace.sequence, options))
+
+
+def _by_train(sequence: Sequence, options: Options) -> bool:
+    """Whether B0 is to be told from the train. Several echoes tell it far better."""
+    return options.b0 == "fit" and not sequence.later_echoes
 
 
 def planned_sampling(plan: Plan) -> Sampling:
     readouts = int(plan.sequence.sampled.sum())
-    lines = [line for line in plan.lines if line][: readouts * max(1, len(plan.repeats))]
+    lines = plan.first_echoes[: readouts * max(1, len(plan.repeats))]
     ky, kz = np.array([(line.ky, line.kz) for line in lines]).T
     if plan.layout.cartesian:
         trajectory = Trajectory(np.zeros((1, 1)), ky[:, None], np.zeros((1, 1)), kz[:, None])
@@ -100,7 +105,7 @@ def expected_ranges(protocol: Protocol, options: Options) -> Ranges | None:
         sampling = Sampling.cartesian(np.arange(readouts) % lines - lines // 2)
     else:
         sampling = Sampling.crossing(readouts, readouts / lines)
-    found = Determination.of(sequence, sampling, options.b0 == "fit")
+    found = Determination.of(sequence, sampling, _by_train(sequence, options))
     both = found.relaxation == RELAXATION
     start = Tissue.of(1, 1, pool=first_pool(found, options))
     return ranges(sequence, found, fitted(found, options), start) if both else None
@@ -142,10 +147,10 @@ def ranges(
     return {name: (wide if name in free else held)[name] for name in held}
 
 
-def findings(found: Determination, options: Options) -> Iterator[Finding]:
+def findings(sequence: Sequence, found: Determination, options: Options) -> Iterator[Finding]:
     """Those that need no fit."""
     # With fewer sweeps to spare than about two, no residual shows an error.
     if found.relaxation and found.sampling.sweeps < (needed := len(found.relaxation) + 2) - 0.5:
         yield Finding("few_kspaces", "doubtful", {"needed": needed, "read": found.sampling.sweeps})
-    if found.relaxation and options.b0 == "fit" and "b0" not in found:
+    if found.relaxation and _by_train(sequence, options) and "b0" not in found:
         yield Finding("b0_not_determined", "warning")

@@ -17,7 +17,10 @@ _MOST_FOR_NOISE = 0.2  # of the typical magnitude: the darkest voxels may be tis
 
 def masked(estimate: Estimate, threshold: float, margin: int) -> Estimate:
     voxels = estimate.voxels
-    density = voxels.image(estimate.density).reshape(voxels.grid)
+    density = np.abs(estimate.density)
+    if estimate.species:
+        density += np.abs(estimate.species.fat) * np.sqrt(len(estimate.kspace.backwards))
+    density = voxels.image(density).reshape(voxels.grid)
     mask = voxels.mask & object_mask(density, threshold, margin).reshape(voxels.shape)
     if not mask.any():
         raise InputError("The mask is empty. Lower mask.threshold, or drop the gadget mask.")
@@ -33,6 +36,7 @@ def restricted(estimate: Estimate, voxels: Voxels) -> Estimate:
         density=estimate.density[keep],
         tissue=estimate.tissue[keep],
         sensitivities=estimate.sensitivities[keep],
+        species=estimate.species and estimate.species[keep],
     )
 
 

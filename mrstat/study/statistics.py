@@ -12,7 +12,8 @@ from mrstat.study.stored import Volume
 Statistics = dict[str, int | float]
 """By the name of the column."""
 
-_NAMES = {"t1_sd": "t1_uncertainty", "t2_sd": "t2_uncertainty"}  # apart from a region's spread
+# Apart from a region's spread.
+_NAMES = {f"{name}_sd": f"{name}_uncertainty" for name in ("t1", "t2", "t2star", "ff", "b0")}
 _MEASURES = ("median", "mean", "std", "iqr")
 
 

@@ -16,7 +16,7 @@ from mrstat.writing.ownership import LISTING, own_files, read_record
 MAPS = "nifti/sub-01"
 STORED_NAME = re.compile(r"sub-01(?:_run-(\d+))?(?:_chunk-(\d+))?_(.+)\.nii\.gz")
 _FIRST = ("t1", "t2", "pd", "b1")
-_TIMES = ("t1", "t2", "t1_sd", "t2_sd")
+_TIMES = ("t1", "t2", "t1_sd", "t2_sd", "t2star", "t2star_sd")
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +82,7 @@ def _volume(paths: dict[str, Path], thickness: float | None) -> Volume:
     shares = {name: maps.pop(name) for name in (*SHARES, "mask") if name in maps}
     # The files hold 0 for no value, which in some maps is also a value.
     deciding = [name for name in ("t1", "t2") if name in maps] or list(maps)[:1]
+    deciding = ["pd"] if "ff" in maps else deciding  # fat has no T1 and T2 of water
     tissue = np.all([maps[name] != 0 for name in deciding], axis=0)
     for name, values in maps.items():
         values[~tissue | ((values == 0) & (name in (*_TIMES, "b1", "water")))] = np.nan

@@ -62,6 +62,7 @@ class Model:
     ) -> None:
         require("output" not in options, "A Model writes no files. Leave out output.")
         fit, self._names = _fit_of(scan, slice, options), tuple(dict.fromkeys(unknown))
+        require(not fit.task.estimate.species, "A Model takes one echo for each pulse.")
         self._rows = [NAMES.index(name) for name in self._names]
         self._free = tuple(PARAMETERS[row] for row in self._rows)
         for name, parameter in zip(self._names, self._free, strict=True):

@@ -50,6 +50,8 @@ def signals(
 ) -> Any:
     """Each readout's echo, complex, of shape (..., readout), for unit density.
 
+    If a pulse has several echoes, they follow one another, and decay with T2.
+
     `sequence` may be a Pulseq file, a table, or a scan and its file. `t1` and `t2` are in s, `b1`
     is a factor, `b0` is in Hz, and `mpf` is the semisolid pool's share of all protons. They
     broadcast, and NaN in any gives NaN. With `derivatives`, such as ("t1", "t2"), the result is
@@ -58,12 +60,13 @@ def signals(
     """
     train, names = _read(sequence)[0], tuple(derivatives or ())
     rows = given_values(t1, t2, b1, b0, mpf)
-    shape = (1 + len(names), rows[0].size, int(train.sampled.sum()))
+    shape = (1 + len(names), rows[0].size, int(train.sampled.sum()) * len(train.echo_times))
     require(16 * math.prod(shape) < _MOST_BYTES, "The signals would be too large. Ask for fewer.")
     found = np.full(shape, np.nan, complex)
     with threadpool_limits(1):
         for places, values in _in_blocks(rows, train, pool):
-            found[:, places] = values.echoes(train, names, fine=True).swapaxes(0, 1)
+            found[:, places] = values.of_all_echoes(train, names).swapaxes(0, 1)
+    found *= train.timeline.filling if train.timeline else 1
     echoes, *slopes = found.reshape(shape[0], *rows.shape[1:], shape[2])
     return echoes if derivatives is None else (echoes, dict(zip(names, slopes, strict=True)))
 

@@ -137,7 +137,7 @@ class Gathering:
                 f"{limits.SLICE_BYTES // 2**30} GiB of samples. Split the scan."
             )
         if plan and not whole.store:  # so that a scan that has no room is refused at once
-            self._open(whole, (_length(plan), *line.samples.shape), len(plan.repeats))
+            self._open(whole, line, _length(plan), len(plan.repeats))
         if plan and line.train == len(plan.repeats) - 1 and count == _length(plan):
             yield from self.end()
 
@@ -146,9 +146,10 @@ class Gathering:
             return line.train != self._lines[0].train
         return self._counted.opens_train(self._lines, line, self._pulse, pulse)
 
-    def _open(self, whole: _Repetition, shape: tuple[int, ...], trains: int) -> Store:
+    def _open(self, whole: _Repetition, line: Readout, length: int, trains: int) -> Store:
         slots = max(trains, self._partitions.exported)
-        whole.store = Store((shape[0], shape[1], shape[2]), slots, self._folder)
+        coils, samples = line.samples.shape
+        whole.store = Store((length, coils, samples), slots, self._folder, len(line.backwards))
         return whole.store
 
     def _end_train(self, last: bool) -> Iterator[Volume]:
@@ -170,7 +171,7 @@ class Gathering:
             sample_powers(samples).sum(axis=1),
         )
         whole = yield from self._repetition_for(train)
-        (whole.store or self._open(whole, samples.shape, 0)).put(len(whole.trains), samples)
+        (whole.store or self._open(whole, lines[0], len(lines), 0)).put(len(whole.trains), samples)
         if train.power >= max((each.power for each in whole.trains), default=0):
             whole.central, whole.strongest = lines, len(whole.trains)
         whole.trains.append(train)

@@ -80,7 +80,9 @@ class Planes:
         if unsettled > HARMLESS:
             return None
         present = np.append(kz, fillable(kz, count))
-        if present.size < count and not is_large:
+        # The coils cannot unfold echoes, whose phases are not smooth where water meets fat.
+        is_folded = present.size > kz.size and volume.centre.backwards[1:]
+        if is_folded or (present.size < count and not is_large):
             return None
         unfolding = _unfolding(volume, kz, means)
         if present.size < count:

@@ -35,9 +35,15 @@ _READOUTS = 16  # that are transposed at a time, in cache
 class Store:
     """Slots of (column, readout, coil). They hold trains at first, and then planes."""
 
-    def __init__(self, shape: tuple[int, int, int], slots: int, folder: Path | None) -> None:
-        """For about that many `slots` of `shape` (readout, coil, sample)."""
-        readouts, coils, self.columns = shape
+    def __init__(
+        self, shape: tuple[int, int, int], slots: int, folder: Path | None, echoes: int = 1
+    ) -> None:
+        """For about that many `slots` of `shape` (readout, coil, sample).
+
+        If those coils are of several `echoes`, each echo is kept as a readout of its own.
+        """
+        readouts, coils, self.columns = shape[0] * echoes, shape[1] // echoes, shape[2]
+        self._shape = shape[:2]
         self._readouts, self._lock = readouts, threading.Lock()
         self._covariance = (
             np.zeros((self.columns, coils, coils), complex) if coils > MODES else None
@@ -77,7 +83,7 @@ class Store:
 
         threaded_each(transform, blocks(len(samples), _READOUTS))
         if self._covariance is not None:
-            self._covariance += threaded_each(_covariance, values)
+            self._covariance += threaded_each(_covariance, self._by_echo(values))
             blur = _SMOOTHING * self.columns
             smooth = blurred(self._covariance, blur, axes=(0,), edge="wrap")
             self._mixtures = np.linalg.eigh(smooth)[1][..., -MODES:].astype(np.complex64)
@@ -93,6 +99,7 @@ class Store:
 
     def write(self, slot: int, column: int, values: Complex) -> None:
         """`values` (column, readout, coil) from that `column` on."""
+        values = self._by_echo(values)
         if self._mixtures is not None:
             mixtures = self._mixtures[column:][: len(values)]
             values = np.concatenate([values @ mixtures, mixtures], axis=1)
@@ -110,7 +117,11 @@ class Store:
         values, mixtures = np.split(
             np.frombuffer(content, np.complex64).reshape(shape), [self._readouts], 1
         )
-        return np.asarray(values @ mixtures.conj().mT) if mixtures.size else values
+        values = np.asarray(values @ mixtures.conj().mT) if mixtures.size else values
+        return values.reshape(-1, *self._shape)
+
+    def _by_echo(self, values: Complex) -> Complex:
+        return values.reshape(len(values), self._readouts, -1)
 
     @contextlib.contextmanager
     def _disk(self) -> Iterator[None]:

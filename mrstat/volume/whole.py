@@ -62,6 +62,7 @@ class Whole:
         within = np.arange(length := path.shape[0] // trains)
         order = np.add.outer([length * pasts.index(e.sequence) for e in volume.repeats], within)
         sequence = Sequence.joined([at_depth(past, 0) for past in pasts])
+        sequence = replace(sequence, later_echoes=volume.centre.sequence.later_echoes)
         times = (np.cumsum(pasts[0].tr) - pasts[0].tr)[pasts[0].sampled]
         clock = np.add.outer(volume.starts, times - times[0]).reshape(-1, 1)
         path = replace(path, in_train=np.tile(within / length, trains)[:, None], clock=clock)
@@ -87,7 +88,8 @@ class Whole:
         return np.asarray(np.abs(np.subtract(shares, 1)) < _EVEN)
 
     def check_memory(self) -> None:
-        size = _PER_VOXEL * math.prod(self.grid) + _PER_SAMPLE * math.prod(self.trajectory.shape)
+        samples = math.prod(self.trajectory.shape) * len(self.volume.centre.backwards)
+        size = _PER_VOXEL * math.prod(self.grid) + _PER_SAMPLE * samples
         if self.goes_in_slabs:
             size *= min(thread_count() * LANES / self.grid[2], 1)
         if size > (installed := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
@@ -158,7 +160,7 @@ class Whole:
         )
 
     def _of_columns(self, places: Integer) -> Complex:
-        """(readout, coil, sample) that those columns, counted from the middle, give side by side."""
+        """(readout, coil, sample) of those columns, counted from the middle, side by side."""
         store, width, kx = self.volume.store, self.grid[2], np.arange(LANES) - LANES // 2
         # The store's transform counts from the first sample.
         turns = self.trajectory.kx[0, 0] * places[:, None] / width - np.outer(kx, kx) / LANES

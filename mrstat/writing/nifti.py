@@ -23,6 +23,11 @@ _FILES = {
     "b0": ("fmap", "fieldmap", "Hz", 1),
     "t1_sd": ("anat", "T1sd", "s", 1),
     "t2_sd": ("anat", "T2sd", "s", 1),
+    "ff": ("anat", "FFmap", "percent", 100),
+    "t2star": ("anat", "T2starmap", "s", 1),
+    "ff_sd": ("anat", "FFsd", "percent", 100),
+    "t2star_sd": ("anat", "T2starsd", "s", 1),
+    "b0_sd": ("fmap", "B0sd", "Hz", 1),
     "quality": ("anat", "quality", "percent", 100),
     "pool": ("anat", "MPFmap", "percent", 100),
     "gm": ("anat", "label-GM_probseg", "arbitrary", 1),
@@ -37,13 +42,15 @@ _FILES = {
     "flair": ("anat", "desc-synthetic_FLAIR", "arbitrary", 1),
 }
 # BIDS has no suffix for these. Its MTVmap is another quantity: the volume that is not water.
-_UNNAMED = ("t1_sd", "t2_sd", "quality", "pool", "water")
+_UNNAMED = ("t1_sd", "t2_sd", "quality", "pool", "water", "ff", "ff_sd", "t2star_sd", "b0_sd")
 _MEANINGS = {
     "quality": "the weight that each voxel had in the fit of B1, the coils and the semisolid pool. "
     "It is near 100 where the signal model explains the voxel, and near 0 where it does not",
     "pool": "the semisolid pool's share of all protons, in a two-pool model of magnetisation "
     "transfer",
     **dict.fromkeys(SHARES, "from 0 to 1, and 0 outside the brain"),
+    "ff": "fat's share of the visible protons",
+    "t2star": "that of the water",
     "water": "the proton density over that of pure water, without the coils' shading",
     "mask": "1 in the brain and its fluid, and 0 elsewhere",
 }

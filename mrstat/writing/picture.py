@@ -12,7 +12,7 @@ from mrstat.writing.upright import VIEWS, Stack, stacks
 _PANEL, _GAP, _TITLE, _BAR, _FOOT = 448, 24, 40, 14, 76  # pixels
 _LOWEST = 96  # pixels for a row, so that its letters stay apart
 _MAX_ROWS = 6
-_SHOWN = ("t1", "t2", "pd", "b1", "b0", "pool", "quality")
+_SHOWN = ("t1", "t2", "pd", "b1", "b0", "ff", "t2star", "pool", "quality")
 
 
 def write_picture(path: Path, slices: list[Maps]) -> None:

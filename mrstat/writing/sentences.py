@@ -150,6 +150,36 @@ _SENTENCES = {
         "These lie in the edge of the slab, where the flip angles fall off. Under this sampling "
         "they show only the density. For their maps, widen the slab or use pulses that select none."
     ),
+    "two_echoes": (
+        "Two echoes give B0, but no fat fraction and no T2*. B0 is off wherever there is fat, "
+        "unless water and fat are in phase at both."
+    ),
+    "opposed_echoes": (
+        "The two echoes are read in opposite directions, so the phase of eddy currents passes for "
+        "B0. Read both in one direction, or add a third."
+    ),
+    "fat_not_separated": (
+        "The spacing of the echoes cannot separate fat from water, so there is no fat fraction, "
+        "and all maps are wrong wherever there is fat. Let fat turn by about a third or two "
+        "thirds of a cycle from echo to echo."
+    ),
+    "fat_poorly_separated": (
+        "The spacing of the echoes separates fat poorly: its noise is {amplification:.1f} times "
+        "that of an image. Let fat turn by about a third or two thirds of a cycle between them."
+    ),
+    "fat_weighted": (
+        "The scan does not determine both of water's relaxation times, and what is assumed can "
+        "move the fat fraction by {error:.0%} of the whole. Use a train that determines them, or "
+        "flip angles of a few degrees."
+    ),
+    "swapped": (
+        "B0 jumps beside {share:.1%} of the voxels, as it does where water and fat are swapped. "
+        "Look for edges in the B0 map, and use no values from beyond them."
+    ),
+    "displaced": (
+        "B0 displaces the signal by up to {shift_voxels:.1f} voxels along the readout, so fine "
+        "detail is unreliable there. Shim, or shorten the readout."
+    ),
     "spikes": (
         "{spiked} of {readouts} readouts held a spike, and were left out, which adds a little "
         "noise. If this recurs, have the scanner checked for sparks."

@@ -308,7 +308,7 @@ def partitions(n, blocks):
         ({"spoiler": 60}, "neither balanced nor spoiled"),
         ({"change": band}, "selects a part of the slice"),
         ({"change": partitions}, "3D encoding"),
-        ({"change": lambda n, blocks: [*blocks[:-1], *blocks[-2:]]}, "Multi-echo"),
+        ({"change": lambda n, blocks: [*blocks[:-1], *blocks[-2:]]}, "as in EPI"),
     ],
 )
 def test_sequences_outside_the_model_are_refused(tmp_path, options, cause):

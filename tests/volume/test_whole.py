@@ -61,7 +61,7 @@ def test_slabs_give_right_maps_and_resume(scattered, tmp_path, monkeypatch):
         patch.setattr("mrstat.pipeline.volumes.whole._planes", lambda *_: 1 / 0)
         mrstat.reconstruct(scattered[1], output=tmp_path / "out", **QUICK)
     resumed = mrstat.reconstruct(scattered[1], output=tmp_path / "out", **QUICK)
-    assert resumed.record["volume"]["planes_resumed"] == 1 + len(result.record["volume"]["slabs"])
+    assert resumed.record["volume"]["planes_resumed"] == 2 + len(result.record["volume"]["slabs"])
     for found, expected in zip(resumed.maps, result.maps, strict=True):
         np.testing.assert_array_equal(found.images["t2"], expected.images["t2"])
 

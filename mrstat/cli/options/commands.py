@@ -151,7 +151,8 @@ def _simulation(sub: argparse.ArgumentParser) -> None:
     sub.add_argument(
         "--phantom",
         default="brain",
-        help="brain (default) or tubes, which follow the model; or head, a living one",
+        help="brain (default) or tubes, which follow the model; head, a living one; or abdomen, "
+        "with fat, T2* and B0",
     )
     _size(sub, None)
     sub.add_argument("--trajectory", help="cartesian (default), radial or spiral")

@@ -9,9 +9,10 @@ def add_design(sub: argparse.ArgumentParser) -> None:
     add_output(sub, "FILE.seq", "the sequence; a drawing of its train goes to FILE.png")
     sub.add_argument(
         "--protocol",
-        choices=("paper", "brain"),
+        choices=("paper", "brain", "body"),
         default="paper",
         help="brain: designed for a living head, whose B1 and semisolid pool it measures; "
+        "body: the same with four echoes, for fat and T2* in one breath-hold; "
         "paper (default): the published train",
     )
     add_field(sub, "for the brain protocol and the SAR (default: 3)")
@@ -41,13 +42,13 @@ def add_design(sub: argparse.ArgumentParser) -> None:
         "--fov",
         type=float,
         nargs="+",
-        default=[224],
         metavar="MM",
-        help="read [phase [slab, for 3D]] (default: 224)",
+        help="read [phase [slab, for 3D]] (default: 224; body: 384)",
     )
     for name, kind, default, text in (
         ("kspaces", int, None, "sweeps through k-space (default: 8, or what suits brain)"),
-        ("thickness", float, None, "mm (default: 5)"),
+        ("thickness", float, None, "mm (default: 5; body: 8)"),
+        ("echoes", int, None, "after each pulse of a spoiled train (default: 1; body: 4)"),
         ("slices", int, 1, "one after the other"),
         ("slice-gap", float, 2.5, "mm"),
         ("recovery", float, None, "s between slices (default: 15), or the trains of 3D"),

@@ -22,6 +22,10 @@ def terms_of(task: Task) -> list[Term]:
     if task.as_published:
         return [coils, Exchange(), transmit, *tissue]
     drift, exchange = Drift.of(task), Exchange.of(task)
+    if task.estimate.species:
+        from mrstat.fit.terms.echoes import Echoes  # which most scans do without
+
+        return [Echoes.of(task), exchange, transmit, *tissue, Fluid()]
     if task.estimate.kspace.planes > 1:
         fat = VolumeFat.of(task)
         return [drift, VolumeMotion(), coils, fat, exchange, transmit, *tissue, Fluid()]

@@ -29,12 +29,13 @@ from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import RELAXATION, Parameter
 from mrstat.solver.gauss_newton import TIGHT
 from mrstat.solver.problem import Iterate, energy
-from mrstat.start.identifiability import pool_slopes
+from mrstat.start.identifiability import TYPICAL_POOL, pool_slopes
 
 _FARTHEST = 3  # spreads from the centre, within which the pool's equations hold for any T1
 _SETTLED = 0.7  # of the spreads; so short a step leaves less to do than its own uncertainty
 _HELD_BACK = 0.3  # the share of the prior in what is known of them
 _MOST_REGIONS = 36  # blocks among which the misfit averages out: as many as the B1 field can follow
+_ABSENT = 0.05  # of the typical pool; so small a one says nothing of its constants
 _RIDGE = 1e-5  # of a voxel's energy, for what has no effect on it, as the pool in fluid
 
 
@@ -56,6 +57,8 @@ class Exchange(Term):
     def updated(self, fit: Fit) -> tuple[Self, Iterate]:
         point, free = fit.point, _free(fit.task)
         if not (free.any() and fit.tables):
+            return type(self)(), point
+        if not self.fitted and abs(fit.mean(point.tissue.pool_size)) < _ABSENT * TYPICAL_POOL:
             return type(self)(), point
         own = point.tissue.semisolid
         widened = fit.term(Transmit).widened(fit)

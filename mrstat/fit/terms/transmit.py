@@ -181,7 +181,8 @@ class Transmit(Term):
             t2 = point.tissue.values("t2")
             fluid = max(_FLUID_T2, 2 * float(np.median(point.team.joined(t2))))
             weights = weights / (1 + (t2 / fluid) ** 4)
-        if fit.tables and fit.tables.table.fat:  # whose flip angles hang on its exact frequency
+        # Fat's flip angles hang on its exact frequency.
+        if fit.tables and fit.tables.table.fat and not task.estimate.species:
             weights = weights * (1 - seeming_fat(point.tissue.coordinate("t1"), tesla))
         coupling = task.information.coupling(task.per_voxel, "b1")
         shared = Shared("b1", field, coupling, _partners(point), weights)

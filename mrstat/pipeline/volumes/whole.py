@@ -1,8 +1,8 @@
 """A 3D scan as one fit, or in slabs of columns if it is too large for that.
 
-The slabs follow two first looks, each a small volume of its own, which settle what all voxels share.
-The centre of k-space tells the motion. A comb of columns then tells B1, the tissue model and the
-pool's constants, which the centre's coarse voxels would mislead.
+The slabs follow two first looks, each a small volume of its own, which settle what all voxels
+share. The centre of k-space tells the motion. A comb of columns then tells B1, the tissue model and
+the pool's constants, which the centre's coarse voxels would mislead.
 """
 
 from collections.abc import Iterator

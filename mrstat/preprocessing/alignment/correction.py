@@ -27,7 +27,7 @@ class EchoShift:
         trajectory, falling = kspace.trajectory, falling_lines(kspace)
         centre = int(np.abs(trajectory.kx[0]).argmin())
         parts = [falling == 0, falling == 1] if np.ptp(falling) else [slice(None)]
-        shifts = [echo_shift(kspace.samples[part], centre) for part in parts]
+        shifts = [echo_shift(kspace.first_echo[part], centre) for part in parts]
         found, opposed = float(np.mean(shifts)), (shifts[0] - shifts[-1]) / 2
         # Shifting would smear the cut edge of an asymmetric echo.
         whole = trajectory.shape[1] == kspace.geometry.shape[1]
@@ -69,7 +69,7 @@ class GradientDelay:
     def of(cls, kspace: KSpace) -> Self:
         if (steps := spokes(k := kspace.trajectory.points)) is None:
             return cls(None, {})
-        samples, sequence, own = kspace.samples, kspace.sequence, np.arange(len(k))
+        samples, sequence, own = kspace.first_echo, kspace.sequence, np.arange(len(k))
         if (kz := kspace.trajectory.kz) is not None:  # the central partition is a slice of its own
             own = np.flatnonzero(kz == 0)
             samples, sequence = samples[own], replace(sequence, order=sequence.readouts[own])

@@ -11,8 +11,10 @@ from mrstat.data.plan import Plan
 from mrstat.errors import InputError, Warn
 from mrstat.findings import Doubt
 from mrstat.physics.field_strength import plausible
+from mrstat.reading.header_train import check_later_echoes
 from mrstat.reading.pulseq import repetitions
 from mrstat.reading.pulseq.angles import check_overturning
+from mrstat.reading.pulseq.echoes import Echoes
 from mrstat.reading.pulseq.events import Events, Window, read_events
 from mrstat.reading.pulseq.file import SequenceFile, sequence_text, signatures
 from mrstat.reading.pulseq.partitions import partition_axis
@@ -56,13 +58,15 @@ def read_pulseq(
         plan = _plan(path.name, events, warn, header)
         for sequence in dict.fromkeys(plan.slices or (plan.sequence,)):
             check_overturning(sequence, warn)
+        check_later_echoes(plan.sequence)
         return plan
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
 
 
 def _plan(name: str, events: Events, warn: Warn, header: Header | None) -> Plan:
-    gradients, windows = events.gradients, _imaging_windows(events)
+    gradients, later = events.gradients, Echoes.of(events, _imaging_windows(events))
+    windows = list(later.windows)
     commonest = repetitions.usual_pulse(events, windows)
     pulses, followed = repetitions.with_own_pulses(events, windows, commonest)
     centres = np.array([pulses[at].centre for at in followed])
@@ -83,13 +87,13 @@ def _plan(name: str, events: Events, warn: Warn, header: Header | None) -> Plan:
     train = repetitions.repetitions(pulses, dict(zip(followed, windows, strict=True)), exciting)
     offsets = selection.offsets(gradients, [each.pulse for each in train])
     slices = repetitions.slices(train, offsets, selection.thickness)
-    scan = Scan(events, windows, centres, samples, points, selection, slices, header)
+    scan = Scan(events, windows, centres, samples, points, selection, slices, header, later)
     if (longest := dwells.max() * windows[0].count) > _LONG_READOUT:
         warn(
             Doubt(
                 "long_readout",
-                f"A readout lasts {longest * 1e3:.0f} ms. T2* is not modelled, and off-resonance "
-                "only with --b0, so the maps will be blurred or distorted. Give a B0 map, or "
+                f"A readout lasts {longest * 1e3:.0f} ms. With one echo T2* is not modelled, and "
+                "B0 only with --b0, so the maps will be blurred or distorted. Give a B0 map, or "
                 "shorten the readout.",
             )
         )

@@ -27,7 +27,7 @@ class Repetition:
 
 def usual_pulse(events: Events, windows: list[Window]) -> RadioPulse:
     """The largest of the commonest shape among the pulses that a readout follows."""
-    pulses = [events.pulses[at] for at in _latest(events.pulses, windows) if at >= 0]
+    pulses = [events.pulses[at] for at in latest_pulses(events.pulses, windows) if at >= 0]
     pulses = [pulse for pulse in pulses if pulse.amplitude]
     if not pulses:
         raise InputError("No RF pulse comes before its readouts. Give an imaging sequence.")
@@ -35,7 +35,7 @@ def usual_pulse(events: Events, windows: list[Window]) -> RadioPulse:
     return max((pulse for pulse in pulses if pulse.shape is typical.shape), key=lambda p: p.flip)
 
 
-def _latest(pulses: list[RadioPulse], windows: list[Window]) -> list[int]:
+def latest_pulses(pulses: list[RadioPulse], windows: list[Window]) -> list[int]:
     starts = [pulse.start for pulse in pulses]
     found: list[int] = (np.searchsorted(starts, [each.start for each in windows]) - 1).tolist()
     return found
@@ -48,7 +48,7 @@ def with_own_pulses(
 
     A readout that lacks a pulse of its own gets one of 0 degrees, as some writers omit those.
     """
-    pulses, latest = list(events.pulses), _latest(events.pulses, windows)
+    pulses, latest = list(events.pulses), latest_pulses(events.pulses, windows)
     centres = np.array([pulse.centre for pulse in pulses])
     delay = float(np.median([each.start for each in windows] - centres[np.maximum(latest, 0)]))
     spacing = (
@@ -64,14 +64,14 @@ def with_own_pulses(
             continue
         if centre - last < 0.8 * spacing:
             raise InputError(
-                "A pulse has several readouts. Multi-echo gradient echoes and EPI are not "
-                "supported, since the signal model has no T2*. Give one readout per pulse."
+                "Its pulses have different numbers of readouts, which is not supported. Give every "
+                "pulse the same echoes, and label other readouts NAV."
             )
         start = usual.start + centre - usual.centre
         pulses.append(replace(usual, start=start, centre=centre, amplitude=0j))
         taken, last = at, centre
     pulses.sort(key=lambda pulse: pulse.start)
-    return pulses, _latest(pulses, windows)
+    return pulses, latest_pulses(pulses, windows)
 
 
 def refocuses(pulse: RadioPulse) -> bool:

@@ -14,6 +14,7 @@ from mrstat.data.train import Train
 from mrstat.data.trajectory import Trajectory
 from mrstat.errors import InputError, Warn
 from mrstat.physics.sequence import MAX_PULSES, Sequence
+from mrstat.reading.header_train import check_later_echoes
 from mrstat.reading.readouts.by_header import HeaderReadout
 from mrstat.reading.readouts.centring import centre_offsets, steady_powers
 from mrstat.reading.readouts.clock import timed
@@ -50,6 +51,8 @@ def assemble_part(
         _check_lines(np.array([line.ky for line in scan]), layout.matrix[0])
         ky = np.array([line.ky for line in lines]) if covers_plane(lines, scan) else None
     sequence = _played(protocol.train, lines, ky, warn)
+    sequence = replace(sequence, later_echoes=sequence.later_echoes[: len(first.backwards) - 1])
+    check_later_echoes(sequence)
     samples = rows.samples if rows else np.stack([line.samples for line in lines])
     if not any(line.samples.any() for line in lines):
         raise InputError("Every sample of the slice is zero. Check the receiver and the converter.")
@@ -69,6 +72,7 @@ def assemble_part(
         each[start : start + len(lines)] if len(each) > 1 else each
         for each in (trajectory.kx, trajectory.ky, trajectory.time)
     )
+    coils = samples.shape[1] // len(first.backwards)
     kspace = KSpace(
         samples=samples,
         trajectory=Trajectory(*own),
@@ -76,9 +80,10 @@ def assemble_part(
         geometry=geometry,
         exported=geometry.cropped(layout.exported_field_of_view),
         noise=first.noise,
-        unmixing=(np.eye(samples.shape[1]) if first.unmixing is None else first.unmixing)[None],
+        unmixing=(np.eye(coils) if first.unmixing is None else first.unmixing)[None],
         slice=first.placement.slice,
         repeat=repeat,
+        backwards=first.backwards,
     )
     return kspace, trajectory
 
@@ -143,7 +148,10 @@ def _free(lines: list[Readout], layout: Layout, warn: Warn) -> tuple[Trajectory,
 def _check_alike(lines: list[Readout]) -> None:
     first, second = lines[0], lines[min(1, len(lines) - 1)]
     if first.ky == second.ky and first.placement.counters[1] != second.placement.counters[1]:
-        raise InputError("Multi-echo scans are not supported. Give one readout per pulse.")
+        raise InputError(
+            "The contrast counter shows a multi-echo scan, but the header does not describe it. "
+            "Give it one rising TE for each contrast and their limits, or give the Pulseq file."
+        )
     if len({(line.samples.shape, line.path is None and line.centre) for line in lines}) > 1:
         raise InputError(
             "The readouts of one slice differ in their coils, samples or echo position. Flag the "

@@ -45,7 +45,9 @@ class LineReader:
         self._encodings = len(protocol.header.texts("encoding/encodedSpace/matrixSize/x"))
         mode = protocol.header.text("encoding/parallelImaging/calibrationMode")
         self._segments = SegmentJoiner(protocol.layout, warn)
-        self._references = ReferenceSieve(mode, protocol.train.pulses, warn)
+        self._echoes = 1 + len(protocol.train.expected.later_echoes)
+        lines = protocol.train.pulses and protocol.train.pulses * self._echoes
+        self._references = ReferenceSieve(mode, lines, warn)
 
     def read(self, line: Acquisition) -> list[Noise | Readout]:
         self._number = self._arrived = self._arrived + 1
@@ -62,7 +64,8 @@ class LineReader:
             for each in self._references.add(whole):
                 self._number, self._lost = each.number, self._lost + each.skipped
                 if is_dummy(each.line):
-                    self._unread[each.line.idx.slice] += 1
+                    is_later = self._echoes > 1 and each.line.idx.contrast
+                    self._unread[each.line.idx.slice] += not is_later
                     continue
                 readouts.append(self._readout(each.line))
                 self._lost = 0
@@ -156,6 +159,7 @@ class LineReader:
             skipped_before=self._lost,
             path_unit=self._unit,
             kz=self._partition - layout.partitions.centre if layout.partitions else 0,
+            echo=index.contrast,
         )
 
     def _dummies(self, counter: int) -> int:

@@ -125,7 +125,7 @@ class PlannedLineReader(LineReader):
         planned, self._next = lines[self._next % len(lines)], self._next + 1
         if planned is None:
             return []
-        self._unread[planned.slice] += planned.pulses_before + foreign
+        self._unread[planned.slice] += planned.pulses_before + (foreign and not planned.echo)
         if foreign:
             return []
         readout = self._planned_readout(line, planned)
@@ -151,7 +151,7 @@ class PlannedLineReader(LineReader):
                 "transfer or the conversion of the raw data."
             )
             for each in lost:
-                self._unread[each.slice] += 1 + each.pulses_before
+                self._unread[each.slice] += (not each.echo) + each.pulses_before
             self._next += skipped
         else:
             self._unexplained_gap |= bool(skipped)
@@ -181,6 +181,7 @@ class PlannedLineReader(LineReader):
             dummies_before=self._unread.pop(planned.slice, 0),
             kz=planned.kz,
             train=planned.train,
+            echo=planned.echo,
         )
 
     @property

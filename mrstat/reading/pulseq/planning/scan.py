@@ -9,6 +9,7 @@ from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.data.header import Header
 from mrstat.data.plan import Plan, PlannedLine
 from mrstat.physics.sequence import Sequence
+from mrstat.reading.pulseq.echoes import Echoes
 from mrstat.reading.pulseq.events import Events, Window
 from mrstat.reading.pulseq.gradients import Gradients
 from mrstat.reading.pulseq.kspace import (
@@ -38,14 +39,20 @@ class Readouts:
         return np.asarray(self.gradients.moment(self.windows[at].times) - self.origins[at])
 
     def course(
-        self, at: int, lines: Lines, shift: Real, phase: float, with_path: bool = True
+        self,
+        at: int,
+        lines: Lines,
+        shift: Real,
+        phase: float,
+        with_path: bool = True,
+        window: Window | None = None,
     ) -> tuple[Real, Complex]:
-        """As `PlannedLine.course`, after a pulse of `phase` in rad."""
-        window, centre = self.windows[at], np.array((*shift, self.depth))
+        """As `PlannedLine.course`, after a pulse of `phase` in rad. `window` is a later echo's."""
+        window, centre = window or self.windows[at], np.array((*shift, self.depth))
         turned = applied_phases(window) + phase
         if not (with_path or centre.any()):
             return np.empty((0, 2)), np.exp(-1j * turned)
-        path = self.path(at) @ lines.frame.T
+        path = (self.gradients.moment(window.times) - self.origins[at]) @ lines.frame.T
         return path[:, :2], np.exp(-1j * (turned - 2 * np.pi * path @ centre))
 
 
@@ -64,6 +71,7 @@ class Scan:
     selection: Selection
     slices: list[tuple[float, list[Repetition]]]
     header: Header | None
+    later: Echoes
 
     @property
     def size(self) -> float:
@@ -75,6 +83,10 @@ class Scan:
         """(readout,) s"""
         starts, dwells = np.array([(window.start, window.dwell) for window in self.windows]).T
         return np.asarray(starts + (lines.centre + 0.5) * dwells)
+
+    def delays(self, lines: Lines) -> tuple[float, ...]:
+        """As `Sequence.later_echoes`."""
+        return self.later.delays(self.windows, lines.centre, self.echoes(lines) - self.centres)
 
     def receiver(self, readouts: slice) -> Real:
         """(readout, point) rad"""
@@ -93,6 +105,7 @@ def assembled(
     opening = min(events.pulses[0].start, windows[0].start)
     noise = sum(window.start < opening for window in events.windows)
     first, last = scan.slices[0][1][0], scan.echoes(lines)[sequence.sampled.sum() - 1]
+    planned = planned | scan.later.planned(planned, lines.layout.cartesian)
     return Plan(
         name=name,
         sequence=sequence,

@@ -62,6 +62,10 @@ def plan_slices(name: str, scan: Scan, sought: Boolean, warn: Warn) -> Plan:
     for each in sequences:  # slices that are alike share one, and so their tables
         if (known := next((one for one in played if are_alike(one, each)), None)) is None:
             known = placed(each, te, echo[:count], lines.frame, extent, field)
+            assert known.timeline
+            filling = float(extent[2] / (lines.layout.thickness or extent[2]))
+            timeline = replace(known.timeline, filling=filling)
+            known = replace(known, timeline=timeline, later_echoes=scan.delays(lines))
         played.append(known)
     for each in dict.fromkeys([played[0], played[-1]]):
         check_strays(each, voxel, lines.layout.cartesian, warn)

@@ -58,9 +58,12 @@ def plan_volume(name: str, scan: Scan, axis: Real, warn: Warn) -> Plan:
     depth, te = partitions.count * partitions.spacing, scan.echoes(lines) - scan.centres
     extent = np.array([layout.exported_field_of_view[1], layout.field_of_view[0], depth])
 
+    delays = scan.delays(lines)
+
     def played(part: list[Repetition]) -> Sequence:
         sequence = to_sequence(events.gradients, part, selection, offset, scan.size)
         no_moment = np.zeros((length := int(sequence.sampled.sum()), 3))
+        sequence = replace(sequence, later_echoes=delays)
         return placed(sequence, te[:length], no_moment, lines.frame, extent, events.field_strength)
 
     def central(part: list[Repetition]) -> Sequence:
