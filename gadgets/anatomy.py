@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from mrstat.anatomy.head import NEEDED
+from mrstat.anatomy.head import NEEDED, is_trunk
 from mrstat.anatomy.summary import headline, summary
 from mrstat.anatomy.tissues import Tissues
 from mrstat.data.maps import Maps
@@ -23,8 +23,8 @@ class Anatomy(Gadget):
 
         def completed() -> list[Maps]:
             planes, waiting[:] = waiting[:], []
-            if not planes:
-                return []
+            if not planes or is_trunk(planes):
+                return planes
             tissues, first = Tissues.of(planes), planes[0]
             for finding in tissues.findings:
                 run.find(finding if first.planes else replace(finding, slices=(first.slice,)))

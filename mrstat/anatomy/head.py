@@ -11,6 +11,7 @@ from mrstat.compute.arrays import Boolean, Real
 from mrstat.data.maps import Maps
 
 NEEDED = frozenset({"t1", "t2", "pd", "fluid", "quality"})
+_LARGEST_SECTION = 0.055  # m^2; a large head with its face and neck has 0.045
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,3 +73,9 @@ class Head:
 def filled(mask: Boolean) -> Boolean:
     """With the holes of each plane."""
     return np.asarray(scipy.ndimage.binary_fill_holes(mask, axes=(1, 2)))
+
+
+def is_trunk(planes: list[Maps]) -> bool:
+    """Whether most of them hold more than a head could. A liver has a pool as a brain does."""
+    voxels = np.median([np.count_nonzero(each.images["pd"] > 0) for each in planes])
+    return bool(voxels * np.prod(planes[0].geometry.spacing) > _LARGEST_SECTION)

@@ -28,6 +28,8 @@ _TITLES = {
     "t1_difference_percent": "Off by %",
     "t2_median_ms": "T2, ms",
     "t2_difference_percent": "Off by %",
+    "ff_median_percent": "FF, %",
+    "t2star_median_ms": "T2*, ms",
 }
 
 

@@ -47,6 +47,9 @@ def smooth_field(images: Complex, kspace: KSpace, spectrum: Spectrum | None) -> 
     sequence, geometry, grid = kspace.sequence, kspace.geometry, images.shape[:3]
     spacing = np.array([geometry.thickness or _BLOCK, *geometry.spacing])
     sides = np.clip(np.round(_BLOCK / spacing), 1, grid).astype(int)
+    # Fat lies elsewhere in an echo that is read backwards, which must not show at its edges.
+    apart = 2 * abs(sequence.fat_shift) * np.ptp(kspace.trajectory.time) * any(kspace.backwards)
+    images = blurred(images, apart, (2,)) if apart else images
     covariance = np.einsum("...ce,...cf->...ef", images, images.conj())
     for axis, side in enumerate(sides):
         covariance = np.add.reduceat(covariance, np.arange(0, grid[axis], side), axis)

@@ -29,6 +29,8 @@ from mrstat.encoding.model import Jacobian
 from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import RELAXATION, Parameter, Tissue
 
+# In half a readout. Beyond these, steps that take the readout as an instant would not converge.
+_MOST_DECAY, _MOST_TURN = 0.5, np.pi / 3
 _LEAST_WATER = 0.25  # of the density; with less, its T2 is too uncertain to say how fat's differs
 
 
@@ -158,7 +160,9 @@ class EchoModel:
     def timed(self) -> "EchoEncoding":
         path, jacobians = self.kspace.trajectory, []
         for at, (table, tissue) in enumerate(self._trains):
-            tissue = _Dephased(tissue.coordinates, tissue.semisolid, rate=self.rates[min(at, 1)])
+            rate = self.rates[min(at, 1)] * (half := np.ptp(path.time) / 2 or 1)
+            rate = np.minimum(rate.real, _MOST_DECAY) + 1j * rate.imag.clip(-_MOST_TURN, _MOST_TURN)
+            tissue = _Dephased(tissue.coordinates, tissue.semisolid, rate=rate / half)
             by_direction = {
                 back: fast_model(table, own, self.voxels, self.species.coils, True).at(tissue)
                 for back in sorted(set(self.kspace.backwards))

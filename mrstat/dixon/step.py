@@ -95,7 +95,11 @@ class Step:
         """
         model, species = self.model, self.model.species
         step = self._of_voxels(residual)
-        residual = residual + model.instant.forward(self._spread(step))
+        change = model.timed.forward(self._spread(step))
+        # The Hessian lacks what lambda does during a readout, so the step can be too long.
+        fall = -np.vecdot(change, residual).real.sum(dtype=float)
+        length = np.float32(np.clip(fall / (energy(change) or 1), 0, 1))
+        step, residual = length * step, residual + length * change
         columns, moves, offsets, spreads = self._shared(with_fat_times)
         shared = np.zeros(4)
         signal = self._team.add(float(np.vdot(model.weights, self._alone(model.weights)).real))

@@ -32,7 +32,7 @@ _LONGEST_DECAY = 1.0  # s of T2*, which a few milliseconds cannot tell from any 
 _UNMEASURED = 0.01  # of the mean density of samples
 _FEW = 0.005  # of the voxels
 _JUMP = 0.3  # of fat's shift, between neighbours
-_DISPLACED = 0.5  # voxels, beyond which the voxels' steps misjudge the finest detail
+_DISPLACED = 0.4  # voxels; the model holds a third
 _WEIGHTED = 0.025  # error of the fat fraction from a time that is held
 
 

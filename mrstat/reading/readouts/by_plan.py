@@ -54,6 +54,9 @@ class PlannedLineReader(LineReader):
         noise, self._noise_lines = self._noise_lines or [], None
         # The file's own lines carry the dwell of the host protocol, like its readouts.
         own = (self._plan.samples, whole.measurement_uid) if self._plan.noise_lines else None
+        flagged = sum((each.samples.shape[1], uid) == own for each, uid in noise)
+        if flagged and flagged == self._plan.noise_lines:
+            self._opening = None  # the first readouts may be as faint as noise
         return [
             replace(each, dwell=self._plan.noise_dwell)
             if (each.samples.shape[1], uid) == own
