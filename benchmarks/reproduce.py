@@ -9,6 +9,7 @@ import numpy as np
 from experiments import (
     accuracy,
     convergence,
+    dixon,
     living_head,
     memory,
     shorter_scans,
@@ -30,6 +31,7 @@ PARTS = {
     "head": living_head.effects,
     "subjects": subjects.run,
     "tissues": tissues.run,
+    "dixon": dixon.run,
     "texture": living_head.texture,
 }
 

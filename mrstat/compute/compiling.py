@@ -29,6 +29,8 @@ Result = TypeVar("Result")
 
 before_compiling: list[Callable[[], None]] = []
 """Before a kernel is compiled, the last of these is taken off and called."""
+while_compiling: list[Callable[[str], None]] = []
+"""Each is told the name of every kernel as it begins."""
 _loader_faults: list[Exception] = []
 
 
@@ -123,6 +125,8 @@ class Kernel(Source):
     def _compiled(self, arguments: tuple[Any, ...]) -> MachineCode:
         with contextlib.suppress(IndexError):
             before_compiling.pop()()
+        for tell in while_compiling:
+            tell(self.function.__name__)
         from mrstat.compute.building.builder import built
 
         return built(self, arguments)

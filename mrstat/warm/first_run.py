@@ -6,11 +6,14 @@ import logging
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
-from mrstat.compute.compiling import before_compiling
+from mrstat.compute.compiling import before_compiling, while_compiling
 from mrstat.compute.machine_code import cache_folders
 from mrstat.compute.parallel import thread_count
+
+_INTERVAL = 2.0  # s
 
 
 def watch_compiling(helped: bool) -> None:
@@ -31,7 +34,22 @@ def watch_compiling(helped: bool) -> None:
         if helped and are_kept and thread_count() > 1:
             _start_helper()
 
-    before_compiling[:] = [begin]
+    before_compiling[:], while_compiling[:] = [begin], [_Progress()]
+
+
+class _Progress:
+    """How many there will be depends on the scan, so it only counts."""
+
+    def __init__(self) -> None:
+        self._done, self._told = 0, time.monotonic()
+
+    def __call__(self, name: str) -> None:
+        if not self._done:
+            self._told = time.monotonic()
+        elif time.monotonic() - self._told > _INTERVAL:
+            logging.getLogger("mrstat").info(f"Compiling: {self._done} done, now {name.strip('_')}")
+            self._told = time.monotonic()
+        self._done += 1
 
 
 def _is_writable(folder: Path) -> bool:

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -58,3 +59,15 @@ def test_it_says_whether_the_kernels_can_be_kept(tmp_path, monkeypatch, caplog, 
         steps.pop()()
     assert ("only once" in caplog.text) == writable
     assert (str(tmp_path / "file/numba") in caplog.text) != writable
+
+
+def test_it_counts_the_kernels_now_and_then(monkeypatch, caplog):
+    monkeypatch.setattr(first_run, "before_compiling", [])
+    monkeypatch.setattr(first_run, "while_compiling", listeners := [])
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr(first_run, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    first_run.watch_compiling(helped=False)
+    with caplog.at_level("INFO", "mrstat"):
+        for clock.now, name in (9, "first"), (10, "second"), (12, "_third"), (13, "fourth"):
+            listeners[0](name)
+    assert caplog.messages == ["Compiling: 2 done, now third"]

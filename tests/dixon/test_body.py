@@ -102,7 +102,7 @@ def test_the_whole_protocol_fits_a_breath_hold(tmp_path, capsys, monkeypatch):
 
 def test_a_volume_with_echoes(tmp_path):
     played = "--sequence", tmp_path / "volume.seq"
-    design = "--protocol brain --echoes 3 --matrix 24 24 8 --fov 224 224 80".split()
+    design = "--protocol", "brain", "--echoes", 3, "--matrix", 24, 24, 8, "--fov", 224, 224, 80
     assert run("sequence", *design, "-o", played[1]) == 0
     assert (
         run("simulate", *played, "--phantom", "head", "--coils", 6, "-o", tmp_path / "scan.h5") == 0
