@@ -88,12 +88,13 @@ def test_two_ranks_give_the_same_maps(body, tmp_path):
         assert np.abs(values(one[name][0]) - values(two[name][0])).mean() < most
 
 
-def test_the_whole_protocol_fits_a_breath_hold(tmp_path, capsys, monkeypatch):
-    assert run("sequence", "--protocol", "body", "-o", tmp_path / "body.seq") == 0
-    (written := pp.Sequence()).read(str(tmp_path / "body.seq"))
-    assert written.duration()[0] < 15 and written.check_timing()[0]
+def test_the_protocol_is_sound_and_no_longer_than_a_breath_hold(
+    body, tmp_path, capsys, monkeypatch
+):
+    (written := pp.Sequence()).read(str(body / "body.seq"))
+    assert written.check_timing()[0]
     capsys.readouterr()
-    assert run("info", tmp_path / "body.seq") == 0
+    assert run("info", body / "body.seq") == 0
     assert "fat's noise is" in capsys.readouterr().out
     monkeypatch.setattr("mrstat.cli.sequence._BREATH_HOLD", 0.5)
     assert run("sequence", "--protocol", "body", "--matrix", 16, "-o", tmp_path / "long.seq") != 0
