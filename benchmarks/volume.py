@@ -1,4 +1,4 @@
-"""Measures 3D scans of a head, and fills in those tables that docs/volumes.md has. Run it alone.
+"""Measures 3D scans of a head, and prints the tables. Run it alone.
 
 Without a flag for a part, all are run, which takes hours and 15 GB of disk.
 """
@@ -10,9 +10,8 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
-from common import Played, Process, fill_in, hardware, recon, table
+from common import Played, Process, hardware, recon, table
 
-PAGE = Path(__file__).resolve().parents[1] / "docs/volumes.md"
 COILS, SNR = 16, 15
 FIELD_OF_VIEW = np.array([224, 224, 168])  # mm
 MAPS = {"t1": ("T1map", 1), "t2": ("T2map", 1), "b1": ("TB1map", 100)}
@@ -167,7 +166,7 @@ if __name__ == "__main__":
     for flag, part in PARTS.items():
         parser.add_argument(f"--{flag}", action="store_true", help=part.__doc__)
     parser.add_argument("--labels", type=Path, metavar="FILE.nii", help="as in mrstat simulate")
-    parser.add_argument("--small", action="store_true", help="try it at 4 mm, and write nothing")
+    parser.add_argument("--small", action="store_true", help="try it at 4 mm")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the scans, and reuse them")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
@@ -175,7 +174,4 @@ if __name__ == "__main__":
         reconstructed(Bench(folder, arguments.labels, 7).scan(5))  # compiles the kernels
         bench = Bench(folder, arguments.labels, 4 if arguments.small else 1)
         for flag in [flag for flag in PARTS if getattr(arguments, flag)] or PARTS:
-            if arguments.small:
-                print(PARTS[flag](bench), end="\n\n", flush=True)
-            else:
-                fill_in(PAGE, flag, PARTS[flag](bench))
+            print(PARTS[flag](bench), end="\n\n", flush=True)
