@@ -25,6 +25,7 @@ install: .venv/installed
 
 benchmark: install
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/bart.py
 
 validation: install
 	$(BIN)/python benchmarks/reproduce.py

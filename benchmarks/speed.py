@@ -13,7 +13,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import bart
 import kernels
 import numpy as np
 from common import Played, Process, fill_in, hardware, quick_scan, recon, table
@@ -155,6 +154,12 @@ def main(folder: Path) -> None:
     ):
         seconds = median_run(played.scan, *played.options).seconds
         row(f"{name}, the same", f"{seconds / played.seconds:.2f} ({seconds:.1f} s)")
+    body = Played.made(folder / "body.h5", "--protocol body", "--coils 13 --phantom abdomen")
+    run = median_run(body.scan, *body.options)
+    row(
+        "`--protocol body`, with four echoes, the same; peak memory",
+        f"{run.seconds / body.seconds:.2f} ({run.seconds:.1f} s); {run.gigabytes:.2f} GB",
+    )
     row(
         "Inline, last readout to last map: in-vivo protocol",
         f"{inline_latency(scan, SCAN_SECONDS):.1f} s",
@@ -184,8 +189,6 @@ def main(folder: Path) -> None:
     fill_in(PAGE, "figures", f"On {hardware()}:\n\n" + table(["Measure", "Result"], rows))
     fill_in(PAGE, "kernels", kernels.against_limits())
     fill_in(PAGE, "ranks", kernels.many_ranks())
-    titles = ["Program", "Time", "Error of T1", "Away from edges"]
-    fill_in(PAGE, "bart", table(titles, bart.against_moba(folder)))
 
 
 if __name__ == "__main__":

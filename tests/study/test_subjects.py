@@ -159,6 +159,7 @@ def test_a_label_is_always_fit_for_a_path(words):
 
 def test_the_validator_passes_a_study_with_every_kind_of_map():
     others = "t2", "pd", "b1", "b0", "t1_sd", "t2_sd", "pool", "t1w", "flair", "rate"
+    others += "ff", "t2star", "ff_sd", "t2star_sd", "b0_sd"
     rows = BRAIN | dict.fromkeys(others, BRAIN["t1"])
     result("sub-01_ses-1", rows), result("sub-01_ses-2_acq-a_run-3", rows, repeats=2)
     result("sub-02_ses-1", rows, heights=(0, 0.01, 0.03)), result("sub-03_ses-1", repeats=2)
