@@ -57,9 +57,8 @@ _FIGURES = {
 def run(arguments: Namespace) -> None:
     is_body = arguments.protocol == "body"
     for name, value in (_BODY if is_body else _OTHERS).items():
-        setattr(
-            arguments, name, value if getattr(arguments, name) is None else getattr(arguments, name)
-        )
+        if getattr(arguments, name) is None:
+            setattr(arguments, name, value)
     _check(arguments)
     design, path = _design(arguments), arguments.output
     design = _volume(design, arguments) if arguments.matrix[2:] else design

@@ -33,7 +33,7 @@ from mrstat.fit.misfit import Misfit
 from mrstat.fit.tables import TabulatedModels
 from mrstat.fit.task import Task
 from mrstat.physics.tissue import RELAXATION, Parameter
-from mrstat.solver.problem import Iterate, Problem, energy
+from mrstat.solver.problem import Iterate, Problem
 from mrstat.solver.schedule import Schedule
 
 INDEPENDENT_ERRORS = 9  # n. Regions of simulated heads are off by a fifth to a half of epsilon.
@@ -145,11 +145,6 @@ class Fit:
         return self.bare.scale
 
     @property
-    def signal(self) -> float:
-        """The root mean square of the samples that the voxels are to explain."""
-        return math.sqrt(energy(self.point.problem.samples) / self.point.residual.size)
-
-    @property
     def noise(self) -> float:
         """Of one sample: as given, unless the residual disproves it."""
         return self.schedule.noise(self.point)
@@ -206,7 +201,10 @@ class Fit:
 
     @property
     def score(self) -> float:
-        squares = self.misfit.regional**2 + self.misfit.resolution**2, self.excess / self.signal**2
+        squares = (
+            self.misfit.regional**2 + self.misfit.resolution**2,
+            self.excess / self.point.signal**2,
+        )
         likelihood = INDEPENDENT_ERRORS / 2 * np.log(np.add(squares, ACCURACY**2)).sum()
         return float(likelihood + self.penalty)
 

@@ -40,12 +40,14 @@ def play(
     if plan.repeats:
         volume.check_room(plan, subject.coils)
     echoes = [_of_echo(plan, echo) for echo in range(1 + len(plan.sequence.later_echoes))]
-    layout, geometry = plan.layout, paths.planned(echoes[0])[0]
+    geometries, trajectories = zip(*map(paths.planned, echoes), strict=True)
+    layout, geometry = plan.layout, geometries[0]
+    played = list(zip(echoes, trajectories, strict=True))
     size_y, size_x = np.multiply(geometry.shape, geometry.spacing)
     oversampling, count = layout.field_of_view[1] / size_x, plan.noise_lines or NOISE_LINES
     if layout.partitions and plan.repeats:
         body = Body(subject, geometry, layout.partitions.exported, labels)
-        made = [volume.scanned(each, body, paths.planned(each)[1]) for each in echoes]
+        made = [volume.scanned(each, body, path) for each, path in played]
         samples, (images, even) = _in_turns([each[0] for each in made]), made[0][1:]
         deviation = np.sqrt(oversampling) * even / snr
         noise = volume.add_noise_by_train(samples, len(plan.repeats), deviation, seed, count)
@@ -54,7 +56,7 @@ def play(
             images["snr"] = images.pop("signal") / np.float32(in_voxel)
         truth = Maps(images, geometry := body.geometry)
     else:
-        slices = [_of_slices(each, subject, paths.planned(each)[1], geometry) for each in echoes]
+        slices = [_of_slices(each, subject, path, geometry) for each, path in played]
         samples, truth = _in_turns([each[0] for each in slices]), slices[0][1]
         noise = add_noise(samples, snr, oversampling, seed, count)
     add_spikes(samples, spikes, seed)

@@ -225,6 +225,11 @@ class Iterate:
         )
         return residual, samples, count
 
+    @property
+    def signal(self) -> float:
+        """The root mean square of the samples that the voxels are to explain."""
+        return float(np.sqrt(energy(self.problem.samples) / self.residual.size))
+
     def step_for(self, changes: Real) -> Real:
         """That of x, for `changes` (voxel, 1 + parameter) of log density and of its coordinates."""
         step, own = np.zeros(self.x.size), changes[:, 1:]

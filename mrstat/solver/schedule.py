@@ -14,7 +14,7 @@ from mrstat.data.voxels import Voxels
 from mrstat.physics.tissue import RELAXATION
 from mrstat.solver.gauss_newton import ROUGH, TIGHT, Iteration, Stop, minimise
 from mrstat.solver.lbfgs import minimise_lbfgs
-from mrstat.solver.problem import Iterate, energy, typical_magnitude
+from mrstat.solver.problem import Iterate, typical_magnitude
 from mrstat.solver.regularisation import Regulariser
 from mrstat.solver.unmeasured import Unmeasured
 
@@ -123,8 +123,7 @@ class Schedule:
         size = after.team.joined(np.abs(after.amplitude))
         # The median, so that a few voxels that leap about, as of fat, do not keep the rest going.
         self.moves.append(float(np.median(change[size >= size.mean()])))
-        signal = np.sqrt(energy(after.problem.samples) / after.residual.size)
-        return bool(self.moves[-1] < min(_SAME_MAPS, after.misfit / signal / 10))
+        return bool(self.moves[-1] < min(_SAME_MAPS, after.misfit / after.signal / 10))
 
     def _reported(self, point: Iterate) -> None:
         self.done += 1

@@ -88,7 +88,7 @@ class Echoes(Term):
         problem.unknowns.split(x)[0][:, :2] = np.column_stack([amplitude.real, amplitude.imag])
         reached = Iterate(problem, x)
         are_settled = self.are_coils_settled or fit.gain(reached) < _COILS_SETTLED
-        is_settled = are_settled and moved < max(_SETTLED, point.misfit / fit.signal / 4)
+        is_settled = are_settled and moved < max(_SETTLED, point.misfit / point.signal / 4)
         return replace(term, are_coils_settled=are_settled, is_settled=is_settled), reached
 
     def refined(self, fit: Fit) -> tuple[Self, Iterate]:

@@ -11,7 +11,7 @@ from mrstat.data import limits
 from mrstat.data.plan import PlannedLine
 from mrstat.errors import InputError
 from mrstat.reading.pulseq.events import Events, Window
-from mrstat.reading.pulseq.repetitions import latest_pulses
+from mrstat.reading.pulseq.repetitions import UNEVEN_ECHOES, latest_pulses
 
 # Samples by which an echo may miss the first one's path. If it is read backwards, the phase that
 # this makes is fitted.
@@ -38,10 +38,7 @@ class Echoes:
         ).T
         k = events.gradients.moment(starts[:, None] + np.outer(lengths, _PLACES))
         if len(k) % count or np.ptp(latest.reshape(-1, count), axis=1).any():
-            raise InputError(
-                "Its pulses have different numbers of readouts, which is not supported. Give every "
-                "pulse the same echoes, and label other readouts NAV."
-            )
+            raise InputError(UNEVEN_ECHOES)
         k = k.reshape(-1, count, *k.shape[1:])
         step = np.linalg.norm(np.ptp(k[0, 0], axis=0)) / max(windows[0].count - 1, 1)
         misses = [k[:, 1:, ::way] - k[:, :1] for way in (1, -1)]

@@ -16,6 +16,11 @@ _INVERTS, _REFOCUSES = np.radians(150), np.radians(100)
 _REMEMBERED = 16.0  # s, after which fluid keeps 2 % of what a pulse has done
 _ECHO_TRAIN = 0.2  # s; a pulse that comes later than that after the train refocuses nothing
 
+UNEVEN_ECHOES = (
+    "Its pulses have different numbers of readouts, which is not supported. Give every pulse the "
+    "same echoes, and label other readouts NAV."
+)
+
 
 @dataclass(eq=False)
 class Repetition:
@@ -63,10 +68,7 @@ def with_own_pulses(
             taken, last = at, pulse.centre
             continue
         if centre - last < 0.8 * spacing:
-            raise InputError(
-                "Its pulses have different numbers of readouts, which is not supported. Give every "
-                "pulse the same echoes, and label other readouts NAV."
-            )
+            raise InputError(UNEVEN_ECHOES)
         start = usual.start + centre - usual.centre
         pulses.append(replace(usual, start=start, centre=centre, amplitude=0j))
         taken, last = at, centre

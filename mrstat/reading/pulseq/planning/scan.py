@@ -34,9 +34,10 @@ class Readouts:
     depth: float = 0.0
     """m along the partitions to the middle of a volume."""
 
-    def path(self, at: int) -> Real:
-        """(sample, 3) cycles per metre."""
-        return np.asarray(self.gradients.moment(self.windows[at].times) - self.origins[at])
+    def path(self, at: int, window: Window | None = None) -> Real:
+        """(sample, 3) cycles per metre. `window` is a later echo's."""
+        times = (window or self.windows[at]).times
+        return np.asarray(self.gradients.moment(times) - self.origins[at])
 
     def course(
         self,
@@ -52,7 +53,7 @@ class Readouts:
         turned = applied_phases(window) + phase
         if not (with_path or centre.any()):
             return np.empty((0, 2)), np.exp(-1j * turned)
-        path = (self.gradients.moment(window.times) - self.origins[at]) @ lines.frame.T
+        path = self.path(at, window) @ lines.frame.T
         return path[:, :2], np.exp(-1j * (turned - 2 * np.pi * path @ centre))
 
 
