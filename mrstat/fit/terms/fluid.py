@@ -33,9 +33,10 @@ _CLEAR = 0.3  # a share that noise and the spread of grey matter do not mimic
 _SPREAD = 0.4  # t: as far as from white to grey matter, so that a lesion keeps its values
 _MIMICKED = 0.02  # a share that an error of the pool's constants can pass for
 _LEAST_SPREAD = 0.001  # of s
+_INSIDE = 0.95  # what a blur leaves of a region, two voxels within its edge
 _WORSE = 1.01  # times one compartment's residual, which only a step that went astray exceeds
 _CAUTION = 100.0  # on the damping of unexplained voxels, which would else throw the step
-_ROUNDS = 2  # of one step each: the start is so near that a third changes nothing that counts
+_ROUNDS = 2  # the start is so near that a third changes nothing that counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +48,17 @@ class Fluid(Term):
 
     def refined(self, fit: Fit) -> tuple[Self, Iterate]:
         point, problem = fit.point, fit.point.problem
-        is_brain = any(fit.task.ranges["pool"]) and problem.unknowns.relaxation == RELAXATION
-        if not (is_brain and fit.task.is_usual and fit.has_signal):
+        if not (problem.unknowns.relaxation == RELAXATION and fit.task.is_usual and fit.has_signal):
+            return self, point
+        # Voxels ring most where corners are unmeasured, and a head there needs fluid, pool or not.
+        if not (any(fit.task.ranges["pool"]) or (problem.penalties.unmeasured and _is_head(fit))):
             return self, point
         schedule, term = fit.schedule.afresh(), self
+        # Off the grid, the Hessian is rough and one step does not reach the minimum.
+        steps = 1 if problem.model.trajectory.is_cartesian else fit.task.effort.iterations
         for _ in range(_ROUNDS):
             following, start = term._started(fit, point)
-            reached = schedule.run(start, 1, fit.task.effort.tolerance)
+            reached = schedule.run(start, steps, fit.task.effort.tolerance)
             if term.is_larger is None or reached.misfit < _WORSE * fit.point.misfit:
                 term, point = following, reached
         return replace(term, iterations=len(schedule.history)), point
@@ -61,7 +66,7 @@ class Fluid(Term):
     def _started(self, fit: Fit, point: Iterate) -> tuple[Self, Iterate]:
         """With the compartments and the penalty that the fluid at `point` asks for."""
         found = _seeming_share(fit) if self.is_larger is None else self._share(point)
-        seeming, is_larger = found.clip(0, 1) * fit.visible, fit.visible & (found > 0.5)
+        seeming, is_larger = found.clip(0, 1) * fit.visible, _without_ringing(fit, found) > 0.5
         is_unexplained = fit.misfit.weights < 0.5  # as fat is, whose share would mean nothing
         if self.is_larger is not None:
             is_larger = np.where(is_unexplained, self.is_larger, is_larger)
@@ -86,7 +91,8 @@ class Fluid(Term):
         if self.is_larger is None:
             spread = np.maximum(share, np.abs(is_larger - _blurred(fit, seeming)))
         else:
-            spread = np.sqrt(np.maximum(start.share**2 - _MIMICKED**2, 0))
+            mimicked = _MIMICKED * any(fit.task.ranges["pool"])
+            spread = np.sqrt(np.maximum(start.share**2 - mimicked**2, 0))
         pull, centre = np.zeros((2, unknowns.size))
         unknowns.split(pull)[0][:, -1] = (spread + _LEAST_SPREAD) ** -2
         for name in set(_OWN) & set(unknowns.per_voxel):
@@ -106,10 +112,7 @@ class Fluid(Term):
         """Above a half, the other maps are those of the fluid."""
         if self.is_larger is None:
             return {}
-        share = self._share(fit.point) * fit.visible
-        # Cutting off the troughs of ringing would add fluid, so they are taken from its crests.
-        crests, troughs = np.maximum(share, 0), np.maximum(-share, 0)
-        share = crests * (1 - _blurred(fit, troughs / (_blurred(fit, crests) + 1e-6)))
+        share = _without_ringing(fit, self._share(fit.point))
         return {"fluid": np.where(self.is_larger, share.clip(0.501, 1), share.clip(0, 0.499))}
 
     def record(self, fit: Fit) -> dict[str, Any]:
@@ -126,6 +129,23 @@ def _seeming_share(fit: Fit) -> Real:
         shares.append((1 - grey / times) / (1 - min(grey / fluid, 0.75)))
     # Where grey matter's T1 nears fluid's, as at 7 T, only T2 can tell them apart.
     return np.asarray(np.clip(np.minimum(shares[1], 2 * shares[0]), 0, 1) * fit.visible)
+
+
+def _is_head(fit: Fit) -> bool:
+    """A head's fluid meets its tissue in thin layers, while a phantom's long times fill vials."""
+    tissue, add = fit.point.tissue, fit.point.team.add
+    is_fluid = fit.visible.copy()
+    for name, time in TIMES.items():
+        is_fluid &= tissue.values(name) > time / 2
+    is_between = (_seeming_share(fit) > _CLEAR) & ~is_fluid
+    in_vials, fluid = add(np.sum(_blurred(fit, 1.0 * is_between) > _INSIDE)), add(is_fluid.sum())
+    return bool(in_vials < fluid / 10 and fluid < add(fit.visible.sum()) / 2)
+
+
+def _without_ringing(fit: Fit, share: Real) -> Real:
+    """Cutting off the troughs of ringing would add fluid, so they are taken from its crests."""
+    crests, troughs = np.maximum(share, 0) * fit.visible, np.maximum(-share, 0) * fit.visible
+    return np.asarray(crests * (1 - _blurred(fit, troughs / (_blurred(fit, crests) + 1e-6))))
 
 
 def _fluid(tissue: Tissue) -> Real:
