@@ -54,6 +54,16 @@ class Spline:
     def leading(self, components: int) -> Self:
         return replace(self, components=components)
 
+    def turned(self, axes: Real) -> Self:
+        """With the components times `axes` (component, new component)."""
+        lanes = self.values.shape[-1]
+        padded = np.pad(axes, [(0, -size % lanes) for size in axes.shape])
+        values = simd.zeros((padded.shape[1] // lanes, *self.knots), np.float32)
+        for old, new in np.ndindex(len(padded) // lanes, len(values)):
+            block = padded[old * lanes :, new * lanes :][:lanes, :lanes]
+            values[new].reshape(-1, lanes)[:] += self.values[old].reshape(-1, lanes) @ block
+        return replace(self, values=values, components=axes.shape[1])
+
     def plus(self, other: "Spline") -> Self:
         """The sum, on this spline's knots and with its components."""
         groups = -(-self.components // self.values.shape[-1])

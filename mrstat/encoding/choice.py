@@ -18,8 +18,9 @@ def fast_model(
     table: SignalTable, trajectory: Trajectory, voxels: Voxels, coils: Complex, noisy: bool = False
 ) -> Model:
     if voxels.planes > 1:
-        # A NUFFT takes 16 images at the price of one.
-        return VolumeModel(table, trajectory, voxels, coils, noisy, trajectory.is_cartesian)
+        # A NUFFT takes 16 images at the price of one, and sparse lines confuse a rough Hessian.
+        is_dense = trajectory.is_cartesian and trajectory.shape[0] > 2 * voxels.shape[0]
+        return VolumeModel(table, trajectory, voxels, coils, noisy, is_dense)
     if trajectory.is_cartesian:
         return CartesianModel(table, trajectory, voxels, coils, noisy, rough=noisy)
     return GriddedModel(table, trajectory, voxels, coils, noisy, table.rank > ROUGH_RANK)

@@ -7,11 +7,11 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from mrstat.compute.arrays import Complex, Real
+from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.compiling import kernel
 from mrstat.compute.lanes import LANES, dot
 from mrstat.compute.spline import Spline
@@ -23,6 +23,9 @@ from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import Parameter, Tissue
 
 _SLIGHT_DECAY = 0.1  # over half a readout; the Hessian may then leave it out, which is far quicker
+
+Rows: TypeAlias = Callable[[slice | Integer], Real]
+"""Gives (voxel, row, padded rank) for some voxels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,12 +77,14 @@ class TabulatedJacobian(ABC):
         """Of the decay rate, for the rows that change it."""
         self._overlaps = np.empty((len(tissue), 1 + len(slopes) + bool(partners)))
 
-        def coefficients(voxels: slice) -> Real:
+        def coefficients(voxels: slice | Integer) -> Real:
             rows = table_rows(model.table, tissue[voxels], free)
             if partners:
                 first, second = (model.table.padded(each[voxels])[:, 0] for each in partners)
                 rows = with_mixture(rows, first + second, free)
-            _with_first(rows.reshape(*rows.shape[:2], -1, LANES), self._overlaps[voxels])
+            overlaps = np.empty(rows.shape[:2])
+            _with_first(rows.reshape(*rows.shape[:2], -1, LANES), overlaps)
+            self._overlaps[voxels] = overlaps
             return rows
 
         self._keep(coefficients)
@@ -106,8 +111,8 @@ class TabulatedJacobian(ABC):
         return rough if self._base.rough and "b1" not in self._free else self._base.table.rank
 
     @abstractmethod
-    def _keep(self, coefficients: Callable[[slice], Real]) -> None:
-        """Asks once for each voxel's (voxel, row, padded rank), in runs that stay in cache."""
+    def _keep(self, coefficients: Rows) -> None:
+        """Asks once for each voxel's, in runs that stay in cache."""
 
     @abstractmethod
     def _encode(self, weights: list[Complex], out: Complex) -> None:

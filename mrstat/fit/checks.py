@@ -63,13 +63,9 @@ def _misfit(fit: Fit, least: float) -> Iterator[Finding]:
 
 
 def _aliased(fit: Fit) -> Iterator[Finding]:
-    """In a sparse volume, what the model lacks in one place is spread over all, and absorbed."""
-    model, (left, signal, _) = fit.point.problem.model, fit.point.central_powers
-    if model.voxels.planes == 1 or not model.trajectory.is_lines:
-        return
-    kspaces = model.trajectory.shape[0] / model.voxels.shape[0]
-    misfit = float(np.sqrt(max(left - fit.noise**2, 0) / signal))
-    gains = fit.task.information.amplification(fit.task.free)
-    if (shift := misfit * max(gains.get(name, 0) for name in RELAXATION) / kspaces) > TOLERATED:
-        figures: Figures = {"misfit": misfit, "kspaces": kspaces, "shift": shift}
+    model, misfit = fit.point.problem.model, fit.aliased_misfit
+    gains = fit.task.information.amplification(fit.task.free) if misfit else {}
+    if (shift := misfit * max(gains.get(name, 0) for name in RELAXATION)) > TOLERATED:
+        kspaces = model.trajectory.shape[0] / model.voxels.shape[0]
+        figures: Figures = {"misfit": misfit * kspaces, "kspaces": kspaces, "shift": shift}
         yield Finding("aliased_misfit", "bad" if shift > UNDETERMINED else "doubtful", figures)

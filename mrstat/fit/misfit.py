@@ -33,6 +33,7 @@ from mrstat.start.identifiability import central_lines
 
 BLOCK = 6  # voxels along each side: an even number, and enough for ringing to cancel
 _OUTLIER = 3.0  # times the median e, or the energy of the noise
+_STANDS_OUT = 2.0  # times the way from the tenth percentile to the median: 2.6 deviations
 _SOUND = 0.02  # of the typical amplitude, which the edges of an exact model's voxels can leave
 _STRETCHES = 5, 16  # the fewest and the most into which the train of a volume is cut
 
@@ -71,6 +72,18 @@ class Misfit:
         weights = 1 / (1 + (np.maximum(excess, 0) / scale) ** 4)
         regional, resolution = _regional(point, images, gain * noise**2, weights)
         return cls(excess, weights, regional / central, resolution / central)
+
+    def regional_weights(self, point: Iterate) -> Real:
+        """(voxel,) as w, for the mean e around each: it shows a ghost that is below the noise."""
+        voxels, size = point.problem.model.voxels, np.abs(point.amplitude)
+        sums, total = (
+            voxels.pick(voxels.blurred(point.team.total(voxels.image(each)), BLOCK / 2))
+            for each in (self.weights * self.excess, self.weights)
+        )
+        means, in_tissue = sums / (total + 1e-6), size > typical_magnitude(size, point.team) / 2
+        low, usual = np.percentile(point.team.joined(means[in_tissue]), (10, 50))
+        beyond = np.maximum(means - usual, 0) / (_STANDS_OUT * (usual - low) + 1e-30)
+        return np.asarray(1 / (1 + np.minimum(beyond, 1e3) ** 4))
 
 
 def _regional(point: Iterate, images: Complex, noise: float, weights: Real) -> tuple[float, float]:

@@ -166,6 +166,24 @@ class Fit:
         return float(self.misfit.regional / np.sqrt(INDEPENDENT_ERRORS))
 
     @property
+    def possible_misfit(self) -> float:
+        """epsilon, with what the noise and the simulation cannot resolve."""
+        return math.hypot(self.misfit.regional, self.misfit.resolution, ACCURACY)
+
+    @property
+    def aliased_misfit(self) -> float:
+        """In a sparse volume, what the model lacks in one place is spread over all, and absorbed.
+
+        This is the share of the signal that is left in the centre of k-space, over the k-spaces.
+        """
+        model = self.point.problem.model
+        if model.voxels.planes == 1 or not model.trajectory.is_lines:
+            return 0.0
+        left, signal, _ = self.point.central_powers
+        kspaces = model.trajectory.shape[0] / model.voxels.shape[0]
+        return math.sqrt(max(left - self.noise**2, 0) / signal) / kspaces
+
+    @property
     def has_misfit(self) -> bool:
         """Whether the centre of k-space holds enough residual to look for a further effect."""
         misfit, signal, _ = self.point.central_powers
@@ -201,11 +219,8 @@ class Fit:
 
     @property
     def score(self) -> float:
-        squares = (
-            self.misfit.regional**2 + self.misfit.resolution**2,
-            self.excess / self.point.signal**2,
-        )
-        likelihood = INDEPENDENT_ERRORS / 2 * np.log(np.add(squares, ACCURACY**2)).sum()
+        squares = self.possible_misfit**2, self.excess / self.point.signal**2 + ACCURACY**2
+        likelihood = INDEPENDENT_ERRORS / 2 * np.log(squares).sum()
         return float(likelihood + self.penalty)
 
     def term(self, kind: type[AnyTerm]) -> AnyTerm:
@@ -214,8 +229,20 @@ class Fit:
     def iterate(self, iterations: int, tolerance: float | None = None) -> None:
         """Steps of the voxels' own unknowns."""
         tolerance = self.task.effort.tolerance if tolerance is None else tolerance
-        self.point = self.schedule.run(self.point, iterations, tolerance)
+        self.point = self.schedule.run(self.point, iterations, tolerance, self.suited)
         self._misfit = self._visible = None
+
+    def suited(self, point: Iterate) -> Iterate:
+        """The same point, in a basis that suits its tissue."""
+        tables, old = self.tables, point.problem.model
+        if not (tables and self.task.suits_basis):
+            return point
+        if not tables.suit(point.tissue, point.density, self.task.free):
+            return point
+        point.release()
+        model = tables.first().with_coils(old.sensitivities)
+        model = model if old.closer() else model.closer() or model  # as rough as it was
+        return Iterate(self.with_model(model, point.problem), point.x)
 
     def refine(self) -> None:
         for at, term in enumerate(self.terms):
@@ -223,9 +250,9 @@ class Fit:
             if point is not self.point:
                 self.point, self._misfit, self._visible = point, None, None
 
-    def with_model(self, model: Model) -> Problem:
-        """The present problem, with the terms applied to another `model`."""
-        problem = replace(self.point.problem, model=model, samples=self.bare.samples)
+    def with_model(self, model: Model, problem: Problem | None = None) -> Problem:
+        """That or the present `problem`, with the terms applied to another `model`."""
+        problem = replace(problem or self.point.problem, model=model, samples=self.bare.samples)
         for term in self.terms:
             problem = term.applied(problem)
         return problem

@@ -127,6 +127,9 @@ def _started(
     model = models.first() if models else _exact(estimate, task)
     if models and task.progress:
         model = models.following(model, estimate.tissue)
+    if models and task.suits_basis:
+        models.suit(estimate.tissue, estimate.density, task.free)
+        model = models.first()
     unknowns = Unknowns(estimate.tissue, task.per_voxel, task.ranges)
     problem = bare = Problem(
         model, samples, unknowns, task.precondition, as_published=task.as_published, scale=scale

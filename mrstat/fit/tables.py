@@ -1,21 +1,24 @@
 """The signal model for a slice: a table that is good enough for its tissue and fields."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from mrstat.compute.arrays import Boolean, Real
+from mrstat.compute.arrays import Boolean, Complex, Real
 from mrstat.compute.parallel import threaded_each
 from mrstat.compute.spline import Spline
 from mrstat.data.messages import Estimate
 from mrstat.dixon.fat_trains import FatTrain, fat_trains
 from mrstat.encoding.choice import fast_model
+from mrstat.encoding.mixture import table_rows
 from mrstat.encoding.model import Model
 from mrstat.physics.fat import fat_tissue
 from mrstat.physics.field_strength import b1_limits
-from mrstat.physics.semisolid import Semisolid
+from mrstat.physics.semisolid import CONSTANTS, Semisolid
 from mrstat.physics.signal_table import TOLERANCE, Ranges, SignalTable, pool_of
+from mrstat.physics.subspace import Subspace
 from mrstat.physics.table_cache import TableCache
 from mrstat.physics.tissue import Parameter, Tissue
 from mrstat.reading.fields.field_map import FieldMap
@@ -30,6 +33,10 @@ _UNMEASURED = 3e-3  # keeps the regulariser filling in what an asymmetric echo l
 _NOISY = 2e-3  # of the signal; with more noise than this, a rough Hessian will do
 _NUDGE = 0.05  # of a constant, for a slope that stands well above single precision
 _OF_FAT: dict[Parameter, float] = {"t1": 1.5, "t2": 2}  # factors either way
+_LOOKED_AT = 1000  # voxels, to which the basis is suited
+_FINER = 3  # times: a suited basis is cut at less, since what it drops does not average out
+_STRAYED = 2  # times that error, at which it is suited anew
+_ALL = np.ones(len(CONSTANTS), bool)
 _B1_STEP = 0.04  # to which a narrowed range is rounded outwards, so that tables are reused
 
 
@@ -65,7 +72,9 @@ class TabulatedModels:
         elif estimate.kspace.trajectory.shape[1] < estimate.voxels.shape[1]:
             self.error = _UNMEASURED
         self._semisolid, self._fat = estimate.tissue.semisolid, 0.0
-        self.table = self._table()
+        self._subspace: Subspace | None = None
+        self.table: SignalTable
+        self._cut(self._fetched())
 
     def first(self) -> Model:
         estimate = self._estimate
@@ -86,8 +95,41 @@ class TabulatedModels:
         if not self._fits_b1 or ((low <= lowest and highest <= high) if narrowed else not poor):
             return model
         self._ranges = {**self._ranges, "b1": _around(b1, _B1_STEP / 2, self._estimate)}
-        self.table = self._table()
+        self._subspace = None
+        self._cut(self._fetched())
         return self.first().with_coils(model.sensitivities)
+
+    def suit(self, tissue: Tissue, density: Complex, free: tuple[Parameter, ...]) -> bool:
+        """Turns the basis to those voxels, unless it holds them well enough. Whether it did."""
+        voxels, whole = self._estimate.voxels, self._whole
+        step = 1 + len(voxels.whole) // _LOOKED_AT
+        some = np.s_[-voxels.among(voxels.whole).start % step :: step]
+        tissue, weights = tissue[some], np.abs(density[some, None, None], dtype=float)
+
+        def rows(free: tuple[Parameter, ...], slopes: list[Spline]) -> Real:
+            own = table_rows(whole, tissue, free)
+            for factor, spline in self._additions():
+                own[:, :1] += factor * spline.evaluate(tissue.coordinates, ())
+            further = (each.evaluate(tissue.coordinates, ()) for each in slopes)
+            return voxels.team.joined(np.hstack([own, *further])[..., : whole.rank] * weights)
+
+        tolerance = max(self._tolerance / _FINER, whole.error / 2)
+        own = self._subspace
+        if own and own.error(rows((), [])[:, 0], self.table.rank) < _STRAYED * tolerance:
+            return False
+        slopes = [whole.fat] if whole.fat else []
+        if "pool" in free:
+            slopes += self._slopes(pool_of(self._estimate.kspace.sequence, self._ranges))
+        self._subspace = Subspace.of(rows(free, slopes), whole.truncation)
+        self._plain = whole.within(self._subspace, tolerance)
+        self.table = self._table()
+        return True
+
+    def for_any_tissue(self) -> "TabulatedModels":
+        other = copy.copy(self)
+        other._subspace = None
+        other._cut(self._whole)
+        return other
 
     def with_pool(self, model: Model, semisolid: Semisolid) -> Model:
         """The model for other constants of the pool."""
@@ -120,30 +162,50 @@ class TabulatedModels:
 
     def pool_slopes(self, free: Boolean) -> list[Spline]:
         """The derivatives of the table's spline for each `free` constant."""
-        own, nudges = self._semisolid, _NUDGE * np.eye(free.size)[free]
+        return [self._in_basis(each) for each in self._slopes(self._semisolid, free)]
+
+    def _slopes(self, own: Semisolid, free: Boolean = _ALL) -> list[Spline]:
+        nudges = _NUDGE * np.eye(free.size)[free]
         before, *after = self._corrections([own, *map(own.at, own.coordinates + nudges)])
         slopes = [(each.values - before.values) / np.float32(_NUDGE) for each in after]
-        spline = before.leading(self.table.rank)
-        return [replace(spline, values=slope) for slope in slopes]
+        return [replace(before, values=slope) for slope in slopes]
 
     def _corrections(self, pools: list[Semisolid]) -> list[Spline]:
         team, sequence = self._estimate.voxels.team, self._estimate.kspace.sequence
         correction = partial(self._tables.correction, sequence, self._ranges, self._noise)
         return team.from_first(None if team.rank else threaded_each(correction, pools))
 
-    def _table(self) -> SignalTable:
+    def _fetched(self) -> SignalTable:
         team, sequence = self._estimate.voxels.team, self._estimate.kspace.sequence
-        table = team.from_first(
+        return team.from_first(
             None if team.rank else self._tables.get(sequence, self._ranges, self._noise)
         )
+
+    def _cut(self, whole: SignalTable) -> None:
+        self._whole = whole
         # A third of the table's own error adds 5 % to it, in quadrature.
-        table = table.truncated(max(self._tolerance, table.error / 3))
+        self._plain = whole.truncated(max(self._tolerance, whole.error / 3))
+        self.table = self._table()
+
+    def _in_basis(self, spline: Spline) -> Spline:
+        """From that of the whole table."""
+        rank, subspace = self._plain.rank, self._subspace
+        return spline.turned(subspace.axes[:, :rank]) if subspace else spline.leading(rank)
+
+    def _additions(self) -> list[tuple[float, Spline]]:
+        """To the whole table's spline, each with its factor."""
+        added = [(self._fat, self._whole.fat)] if self._whole.fat and self._fat else []
+        sequence = self._estimate.kspace.sequence
         if any(self._ranges["pool"]) and self._semisolid != pool_of(sequence, self._ranges):
-            table = replace(table, spline=table.spline.plus(*self._corrections([self._semisolid])))
-        if table.fat and self._fat:
-            fat = replace(table.fat, values=table.fat.values * np.float32(self._fat))
-            table = replace(table, spline=table.spline.plus(fat))
-        return table
+            added.append((1.0, self._corrections([self._semisolid])[0]))
+        return added
+
+    def _table(self) -> SignalTable:
+        spline = self._plain.spline
+        for factor, added in self._additions():
+            own = self._in_basis(added)
+            spline = spline.plus(replace(own, values=own.values * np.float32(factor)))
+        return replace(self._plain, spline=spline)
 
 
 def _around(b1: Real, margin: float, estimate: Estimate) -> tuple[float, float]:

@@ -150,6 +150,11 @@ class Task(Method):
         return known["t1"] / fitted["t1"]
 
     @property
+    def suits_basis(self) -> bool:
+        """Whether the table's basis follows the tissue. Water's and fat's echoes have their own."""
+        return self.is_usual and bool(self.free) and not self.estimate.species
+
+    @property
     def has_smooth_b1(self) -> bool:
         return self.per_voxel != self.free
 

@@ -93,9 +93,8 @@ def amplifications(fit: Fit) -> Gains:
     nodes = Tissue.of(np.exp(axes[0])[:, None], np.exp(axes[1]), *rest)
     nodes = replace(nodes, semisolid=point.tissue.semisolid)
     if fit.tables:
-        rows = (
-            fit.tables.table.coefficients(nodes, free) @ fit.tables.table.basis[sampling.central].T
-        )
+        table = fit.tables.for_any_tissue().table
+        rows = table.coefficients(nodes, free) @ table.basis[sampling.central].T
     else:
         rows = simulate_echoes(task.estimate.kspace.sequence, nodes, free)[..., sampling.central]
     line = sampling.line[sampling.central]

@@ -27,6 +27,7 @@ from mrstat.compute.spline import AXES, Spline, interpolant
 from mrstat.physics.echoes import Simulator, simulate_echoes
 from mrstat.physics.semisolid import Semisolid
 from mrstat.physics.sequence import Sequence
+from mrstat.physics.subspace import Subspace
 from mrstat.physics.tissue import PARAMETERS, Parameter, Tissue
 
 Ranges: TypeAlias = Mapping[Parameter, tuple[float, float]]
@@ -116,6 +117,18 @@ class SignalTable:
             basis=self.basis[:, :rank],
             spline=self.spline.leading(rank),
             truncation=self.truncation[:rank],
+        )
+
+    def within(self, subspace: Subspace, tolerance: float) -> Self:
+        """On as few of its axes as keep the relative error within `tolerance`."""
+        rank = _rank_for(subspace.truncation, tolerance)
+        axes = subspace.axes[:, :rank]
+        return replace(
+            self,
+            basis=self.basis @ axes,
+            spline=self.spline.turned(axes),
+            truncation=subspace.truncation[:rank],
+            fat=self.fat and self.fat.turned(axes),
         )
 
     def smoothed_in_b1(self, width: float) -> Self:

@@ -104,7 +104,7 @@ class Iterate:
         self.problem, self.x = problem, x
         unknowns = problem.unknowns
         self.amplitude, self.tissue = unknowns.unpack(x)
-        self.jacobian = jacobian or problem.jacobian(self.tissue)
+        self._jacobians = [jacobian] if jacobian else []  # which its copies share
         overlaps = None if problem.as_published else self.jacobian.overlaps()
         voxels, shared = problem.model.voxels, unknowns.shared
         frame, field = voxels.frame(problem.model.dtype), shared.field if shared else None
@@ -125,6 +125,16 @@ class Iterate:
         total = sum(threaded_each(squares, blocks(len(self.residual), _READOUTS)))
         self.misfit = float(np.sqrt(total / self.residual.size))
         """The root mean square of the residual."""
+
+    @property
+    def jacobian(self) -> Jacobian:
+        if not self._jacobians:
+            self._jacobians.append(self.problem.jacobian(self.tissue))
+        return self._jacobians[0]
+
+    def release(self) -> None:
+        """Frees the Jacobian, most of a volume's memory, until it is asked for again."""
+        self._jacobians.clear()
 
     def moved(self, x: Real) -> Self:
         caution = np.maximum(self.problem.caution * _FORGIVENESS, 1)

@@ -25,6 +25,7 @@ _COSTLY, _LOOSEST = 20, 0.02
 _WORTH_REFITTING = 0.5  # of the regulariser; its best strength is a broad optimum
 _LEVEL, LAST_STEPS = 0.01, 5  # of the cost: twice the default tolerance for each of these steps
 _SAME_MAPS = 2e-3  # median change of log T1 or log T2, which is below a noisy map's error
+_IN_VOLUME = 5  # times that. Most of its samples are faint, so its residual understates the error.
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,14 @@ class Schedule:
             self._noise, self.model_error, self.strength, self.effort, self.report, self._t1_share
         )
 
-    def run(self, start: Iterate, iterations: int, tolerance: float) -> Iterate:
+    def run(
+        self,
+        start: Iterate,
+        iterations: int,
+        tolerance: float,
+        remodel: Callable[[Iterate], Iterate] = lambda point: point,
+    ) -> Iterate:
+        """Before each Gauss-Newton step, `remodel` may give the point another model."""
         iterations = min(iterations, self.effort.iterations - self.done)
         path = start.problem.model.trajectory
         if start.problem.model.voxels.planes > 1:
@@ -86,7 +94,7 @@ class Schedule:
                 inner_iterations=self.effort.inner_iterations,
                 tolerance=tolerance,
                 inner_tolerance=TIGHT if start.problem.as_published else ROUGH,
-                revise=self._revised,
+                revise=lambda point: self._revised(remodel(point)),
                 report=self._reported,
                 alike=self._has_same_maps,
             )
@@ -123,7 +131,9 @@ class Schedule:
         size = after.team.joined(np.abs(after.amplitude))
         # The median, so that a few voxels that leap about, as of fat, do not keep the rest going.
         self.moves.append(float(np.median(change[size >= size.mean()])))
-        return bool(self.moves[-1] < min(_SAME_MAPS, after.misfit / after.signal / 10))
+        before.release()
+        looser = _IN_VOLUME if after.problem.model.voxels.planes > 1 else 1
+        return bool(self.moves[-1] < looser * min(_SAME_MAPS, after.misfit / after.signal / 10))
 
     def _reported(self, point: Iterate) -> None:
         self.done += 1

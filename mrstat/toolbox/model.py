@@ -72,6 +72,9 @@ class Model:
                 'determine it, or it was not asked for, as with b0="fit". Leave it out of unknown.',
             )
         self._fitted, self._model = fit.point, fit.point.problem.model
+        if fit.tables:
+            model = fit.tables.for_any_tissue().first().with_coils(self._model.sensitivities)
+            self._model = fit.with_model(model).model
         self._voxels, self._kept = self._model.voxels, (np.zeros(0), fit.point.jacobian)
         self.samples, self.noise = fit.point.problem.samples, float(fit.noise)
         self.mask, self.coils = self._voxels.mask, self._voxels.image(self._model.sensitivities)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 
 from mrstat.compute.arrays import Boolean, Complex, Integer, Real
 from mrstat.compute.lanes import LANES
@@ -140,7 +141,8 @@ class Whole:
         """The grid with that `share` of each axis, and the readouts (readout,) that it holds."""
         path = self.trajectory
         assert path.kz is not None
-        grid = tuple(min(size, max(8, 2 * int(share * size / 2))) for size in self.grid)
+        halves = (scipy.fft.prev_fast_len(max(4, int(share * n / 2)), real=True) for n in self.grid)
+        grid = tuple(min(size, 2 * half) for size, half in zip(self.grid, halves, strict=True))
         return grid, (_is_within(path.kz, grid[0]) & _is_within(path.ky, grid[1]))[:, 0]
 
     def _coarse(

@@ -21,7 +21,7 @@ import numpy as np
 from mrstat.compute.arrays import Complex, Real
 from mrstat.encoding.cartesian.columns import ColumnEncoding
 from mrstat.encoding.cartesian.readouts import ReadoutEncoding
-from mrstat.encoding.tabulated import TabulatedJacobian, TabulatedModel
+from mrstat.encoding.tabulated import Rows, TabulatedJacobian, TabulatedModel
 from mrstat.physics.tissue import Parameter, Tissue
 
 _ROUGH = 4e-3  # error of the table in a rough Hessian, which steers but does not move the minimum
@@ -60,7 +60,7 @@ class CartesianModel(TabulatedModel):
 class CartesianJacobian(TabulatedJacobian):
     _base: CartesianModel
 
-    def _keep(self, coefficients: Callable[[slice], Real]) -> None:
+    def _keep(self, coefficients: Rows) -> None:
         self._packed = self._base.normal_columns.packed(coefficients, self._overlaps.shape[1])
         self._leading = self._packed.leading(self._normal_rank(self._base.table.rank_for(_ROUGH)))
 

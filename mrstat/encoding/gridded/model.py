@@ -23,7 +23,7 @@ from mrstat.encoding.gridded.convolution import Convolution
 from mrstat.encoding.gridded.gridding import Mixing
 from mrstat.encoding.gridded.nufft import SubspaceNufft
 from mrstat.encoding.gridded.stacks import Stack
-from mrstat.encoding.tabulated import TabulatedJacobian, TabulatedModel
+from mrstat.encoding.tabulated import Rows, TabulatedJacobian, TabulatedModel
 from mrstat.physics.tissue import Parameter, Tissue
 
 ROUGH_RANK = 8  # in a rough Hessian, whose cost grows with the square of the rank
@@ -64,7 +64,7 @@ class _Pass(NamedTuple):
 class GriddedJacobian(TabulatedJacobian):
     _base: GriddedModel
 
-    def _keep(self, coefficients: Callable[[slice], Real]) -> None:
+    def _keep(self, coefficients: Rows) -> None:
         self._runs = blocks(len(self._base.voxels), _VOXELS)
         self._coefficients = threaded_each(coefficients, self._runs)
 

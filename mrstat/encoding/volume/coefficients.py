@@ -17,6 +17,7 @@ from mrstat.compute.lanes import LANES, Frame
 from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.simd import filled, load, store, streamed
 from mrstat.encoding.cartesian.column_kernels import GROUP, pack_coefficients
+from mrstat.encoding.tabulated import Rows
 from mrstat.encoding.volume.encoding import Images
 
 ROWS = 1024  # of the frame, that one thread takes at a time
@@ -31,17 +32,19 @@ class Coefficients:
     """(group, row of the frame, basis function of the group, row of the Jacobian, lane)"""
 
     @classmethod
-    def of(cls, frame: Frame, given: Callable[[slice], Real], count: int, rank: int) -> Self:
-        """`given` has (voxel, `count` rows, padded rank) for a run of voxels."""
+    def of(cls, frame: Frame, given: Rows, count: int, rank: int) -> Self:
+        """`given` has `count` rows."""
         values = simd.empty((-(-rank // GROUP), len(frame), GROUP, count), np.float32)
 
-        def fill(at: int) -> None:
-            rows, voxels = frame.blocks[at], frame.voxels[at]
-            own, tiles = given(voxels), simd.empty((2, LANES), np.float32)
-            by_group, slots = own.reshape(*own.shape[:2], -1, LANES), frame.slots[rows]
-            pack_coefficients(by_group, slots - voxels.start, tiles, rows.start, values)
+        def fill(rows: slice) -> None:
+            slots = frame.slots[rows]
+            is_voxel = slots >= 0
+            own, tiles = given(slots[is_voxel]), simd.empty((2, LANES), np.float32)
+            places = np.where(is_voxel, np.cumsum(is_voxel).reshape(slots.shape) - 1, -1)
+            by_group = own.reshape(*own.shape[:2], -1, LANES)
+            pack_coefficients(by_group, places, tiles, rows.start, values)
 
-        threaded_each(fill, frame.order.tolist())
+        threaded_each(fill, blocks(len(frame), ROWS // 2))
         return cls(frame, values)
 
     def of_voxels(self, which: slice) -> Real:

@@ -4,7 +4,10 @@ A table spans all tissue under all B1, but a head's echoes and their derivatives
 small subspace V. That part goes through the coils and the sampling N. Of the rest, whose Gram
 matrix in each voxel is L L^T, only the density W of samples in k-space is taken into account:
 
-    J^H J  =  (C V) N (C V)^T  +  L Fourier^-1 W Fourier L^T
+    J^H J  =  (C V) N (C V)^T  +  b L Fourier^-1 W Fourier L^T
+
+Sparse lines mix the two parts, which this leaves out. With b = 4, the true curvature can exceed it
+by a third at most, so that a step does not overshoot.
 
 V is found from each voxel's rows made orthonormal, so that it also holds the slight differences
 between them, by which a fit tells its parameters apart.
@@ -24,6 +27,7 @@ from mrstat.encoding.volume.encoding import Encoding
 from mrstat.encoding.volume.filter import volume_filter
 
 _LEFT, _LEFT_IF_ROUGH = 0.003, 0.1  # of any row's energy in the usual voxel
+_OF_REST = 4  # b
 _LEAST = 1e-5  # of it, which stands above the rounding of a difference in single precision
 _MOST, _LOOKED_AT = 16, 2000  # basis functions, which fill the lanes of a NUFFT; voxels
 
@@ -44,7 +48,7 @@ class Hessian:
             voxels.team.joined(rows[..., : basis.shape[1]]), _LEFT_IF_ROUGH if rough else _LEFT
         )
         self._rank, self._normal = turn.shape[1], encoding.normal(basis @ turn)
-        self._leading, self._filter = whole.turned(turn), volume_filter(voxels, density)
+        self._leading, self._filter = whole.turned(turn), volume_filter(voxels, _OF_REST * density)
         self._rest = whole.gram(slice(0, len(whole.frame)))
         least = _LEAST * np.einsum("riil->irl", self._rest) + 1e-30
         self._rest -= self._leading.gram(slice(0, len(whole.frame)))

@@ -15,7 +15,7 @@ from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Real
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
-from mrstat.encoding.tabulated import TabulatedJacobian, TabulatedModel
+from mrstat.encoding.tabulated import Rows, TabulatedJacobian, TabulatedModel
 from mrstat.encoding.volume.coefficients import Coefficients
 from mrstat.encoding.volume.encoding import Encoding
 from mrstat.encoding.volume.hessian import Hessian
@@ -64,7 +64,7 @@ class VolumeModel(TabulatedModel):
 class VolumeJacobian(TabulatedJacobian):
     _base: VolumeModel
 
-    def _keep(self, coefficients: Callable[[slice], Real]) -> None:
+    def _keep(self, coefficients: Rows) -> None:
         count, rank = self._overlaps.shape[1], self._base.table.rank
         self._coefficients = Coefficients.of(self.frame, coefficients, count, rank)
 

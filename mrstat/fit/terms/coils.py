@@ -37,6 +37,7 @@ class Coils(Term):
             model.sensitivities, point.density, alone, point.residual, model.voxels, weights
         )
         point.problem.unknowns.split(x)[0][:, :2] *= np.linalg.norm(fields, axis=1, keepdims=True)
+        point.release()
         moved = Iterate(replace(point.problem, model=model.with_coils(coils.normalised(fields))), x)
         unfolds = model.voxels.planes > 1 or model.trajectory.acceleration > 1
         enough = _SETTLED_UNFOLDING if unfolds else _SETTLED

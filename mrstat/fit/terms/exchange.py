@@ -21,7 +21,7 @@ from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.spline import Spline
 from mrstat.findings import Finding
 from mrstat.fit.misfit import BLOCK
-from mrstat.fit.objective import TOLERATED, Fit, Term
+from mrstat.fit.objective import INDEPENDENT_ERRORS, TOLERATED, Fit, Term
 from mrstat.fit.task import Task
 from mrstat.fit.terms.transmit import Transmit
 from mrstat.physics.semisolid import CONSTANTS, SPREADS, KnownPool, Semisolid
@@ -36,6 +36,7 @@ _SETTLED = 0.7  # of the spreads; so short a step leaves less to do than its own
 _HELD_BACK = 0.3  # the share of the prior in what is known of them
 _MOST_REGIONS = 36  # blocks among which the misfit averages out: as many as the B1 field can follow
 _ABSENT = 0.05  # of the typical pool; so small a one says nothing of its constants
+_STILL_MOVING = 0.1  # in the median log T1 or log T2: more than the constants could move them
 _RIDGE = 1e-5  # of a voxel's energy, for what has no effect on it, as the pool in fluid
 
 
@@ -51,21 +52,22 @@ class Exchange(Term):
     def of(cls, task: Task) -> Self:
         return cls(is_settled=not _free(task).any())
 
-    def resumed(self, task: Task, may_move: bool) -> Self:
-        return replace(self, is_settled=not _free(task).any()) if may_move else self
-
     def updated(self, fit: Fit) -> tuple[Self, Iterate]:
         point, free = fit.point, _free(fit.task)
         if not (free.any() and fit.tables):
             return type(self)(), point
         if not self.fitted and abs(fit.mean(point.tissue.pool_size)) < _ABSENT * TYPICAL_POOL:
             return type(self)(), point
+        if fit.schedule.moves and fit.schedule.moves[-1] > _STILL_MOVING:
+            return replace(self, is_settled=False), point
         own = point.tissue.semisolid
         widened = fit.term(Transmit).widened(fit)
         moves, curvature, gradient = _projected(fit, widened, free)
         trusted = point.team.add(fit.misfit.weights[fit.visible].sum())
         regions = np.clip(trusted / BLOCK**2, 1, _MOST_REGIONS)
-        variance = point.misfit**2 / 2 + fit.absorbed**2 * energy(point.problem.samples) / regions
+        # A misfit that noise hides moves the constants all the same.
+        absorbed = (fit.possible_misfit**2 + fit.aliased_misfit**2) / INDEPENDENT_ERRORS
+        variance = point.misfit**2 / 2 + absorbed * energy(point.problem.samples) / regions
         pull = variance / SPREADS[free] ** 2
         offset = _offset(own)[free]
         inverse, reach = np.linalg.inv(curvature + np.diag(pull)), _FARTHEST * SPREADS[free]
@@ -177,7 +179,8 @@ def _projected(fit: Fit, widened: Iterate, free: Boolean) -> tuple[Real, Real, R
     assert fit.tables
     problem, quadratic, moves, columns = widened.problem, widened.quadratic(), [], []
     assert problem.unknowns.shared and problem.penalties.pull is not None
-    weights, slopes = problem.unknowns.shared.robust_weights, fit.tables.pool_slopes(free)
+    weights = problem.unknowns.shared.robust_weights * fit.misfit.regional_weights(fit.point)
+    slopes = fit.tables.pool_slopes(free)
     alone = _taken_up_alone(fit.tables.table, widened, slopes) * weights[:, None]
     for slope, changes in zip(slopes, alone, strict=True):
         effect = problem.model.with_spline(slope).at(widened.tissue)

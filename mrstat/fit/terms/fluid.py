@@ -58,7 +58,7 @@ class Fluid(Term):
         steps = 1 if problem.model.trajectory.is_cartesian else fit.task.effort.iterations
         for _ in range(_ROUNDS):
             following, start = term._started(fit, point)
-            reached = schedule.run(start, steps, fit.task.effort.tolerance)
+            reached = schedule.run(start, steps, fit.task.effort.tolerance, fit.suited)
             if term.is_larger is None or reached.misfit < _WORSE * fit.point.misfit:
                 term, point = following, reached
         return replace(term, iterations=len(schedule.history)), point
@@ -101,6 +101,7 @@ class Fluid(Term):
         penalties = Penalties(pull=pull * point.misfit**2 / 2, centre=centre)
         caution = np.maximum(point.problem.caution, _CAUTION * is_unexplained)
         problem = replace(point.problem, unknowns=unknowns, penalties=penalties, caution=caution)
+        point.release()
         return type(self)(is_larger), Iterate(problem, unknowns.pack(point.amplitude))
 
     def _share(self, point: Iterate) -> Real:
@@ -138,8 +139,9 @@ def _is_head(fit: Fit) -> bool:
     for name, time in TIMES.items():
         is_fluid &= tissue.values(name) > time / 2
     is_between = (_seeming_share(fit) > _CLEAR) & ~is_fluid
-    in_vials, fluid = add(np.sum(_blurred(fit, 1.0 * is_between) > _INSIDE)), add(is_fluid.sum())
-    return bool(in_vials < fluid / 10 and fluid < add(fit.visible.sum()) / 2)
+    is_in_vial = _blurred(fit, 1.0 * is_between) > _INSIDE
+    in_vials, fluid, total = (add(each.sum()) for each in (is_in_vial, is_fluid, fit.visible))
+    return bool(10 * in_vials < fluid < total / 2)
 
 
 def _without_ringing(fit: Fit, share: Real) -> Real:

@@ -14,7 +14,7 @@ from mrstat.fit.task import Task
 from mrstat.solver.problem import Iterate, energy
 
 _MOST = 1.5  # of a, since the voxels that fat fills in part have too long a T1 to get all of theirs
-_SETTLED = 0.025  # a step's gain
+_SETTLED = 0.002  # the gain of a step that is not worth taking
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,10 @@ class VolumeFat(Term):
         effect = slope.at(point.tissue).forward(point.density[:, None])
         step = -np.vecdot(effect, point.residual).real.sum(dtype=float) / (energy(effect) + 1e-30)
         factor = float(np.clip(self.factor + step, 0, _MOST))
+        if (factor - self.factor) ** 2 * energy(effect) < _SETTLED * fit.excess * effect.size:
+            return type(self)(self.factor), point
         problem = replace(problem, model=tables.with_fat(problem.model, factor))
-        moved = Iterate(problem, point.x)
-        return type(self)(factor, fit.gain(moved) < _SETTLED), moved
+        return type(self)(factor, False), Iterate(problem, point.x)
 
     def record(self, fit: Fit) -> dict[str, Any]:
         return {"fat_factor": round(self.factor, 3)}
