@@ -6,8 +6,8 @@ whose axes are the leading eigenvectors of
     G = sum_v |rho_v|^2 (c c^T + d^2 |c|^2 sum_p u_p u_p^T) / sum_v |rho_v c|^2  +  g E
 
 u_p is what is new in a voxel's derivative p, at unit length, so the slight differences by which a
-fit tells its parameters apart are kept. E is the table's own spectrum, for tissue that the voxels
-looked at do not have, or not yet.
+fit tells its parameters apart are kept. They count most in the first axes, which steer the steps.
+E is the table's own spectrum, for tissue that the voxels looked at do not have, or not yet.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,8 @@ import numpy as np
 
 from mrstat.compute.arrays import Real
 
-_DERIVATIVES, _ANY_TISSUE = 0.02, 0.05  # d and g
+LEADING = 8  # axes, with which a rough Hessian makes do
+_IN_LEADING, _IN_REST, _ANY_TISSUE = 0.3, 0.02, 0.05  # d for those and for the rest, and g
 _NO_EFFECT = 1e-3  # of the echoes: a derivative with less that is new determines nothing
 
 
@@ -35,11 +36,14 @@ class Subspace:
         gram = rows @ rows.mT
         energies = gram[:, :1, :1] + 1e-30
         lower = np.linalg.cholesky(gram / energies + _NO_EFFECT**2 * np.eye(rows.shape[1]))
-        listed = np.linalg.inv(lower) @ rows
-        listed[:, 1:] *= _DERIVATIVES
-        listed = listed.reshape(-1, rows.shape[2])
-        spectrum = -np.diff(truncation**2, prepend=1)
-        axes = np.linalg.eigh(listed.T @ listed + _ANY_TISSUE * np.diag(spectrum))[1]
+        units = np.linalg.inv(lower) @ rows
+        echoes, slopes = (
+            each.T @ each for each in (units[:, 0], units[:, 1:].reshape(-1, rows.shape[2]))
+        )
+        axes = np.linalg.eigh(echoes + _IN_LEADING**2 * slopes)[1]
+        rest, spectrum = axes[:, :-LEADING], np.diag(-np.diff(truncation**2, prepend=1))
+        gram = rest.T @ (echoes + _IN_REST**2 * slopes + _ANY_TISSUE * spectrum) @ rest
+        rest[:] = rest @ np.linalg.eigh(gram)[1]
         left_out = np.append(0, np.cumsum(np.sum((rows[:, 0] @ axes) ** 2, axis=0))[:-1])
         return cls(axes[:, ::-1].astype(np.float32), np.sqrt(left_out[::-1]))
 

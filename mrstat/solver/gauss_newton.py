@@ -25,7 +25,6 @@ _MAX_REVISIONS, _MAX_REJECTIONS = 3, 8
 _LENIENCE = 10  # times the tolerance, for a step that lowers the cost but leaves the point alike
 _INTACT = 0.99  # of a step's gain; if reflection keeps that, stopping cannot do much better
 _MISJUDGED = 0.5  # of the predicted fall; a closer model is tried before the radius would shrink
-_USEFUL = 0.2  # of it: such a step is kept, and the closer model serves the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,12 +126,9 @@ def minimise(
             ratio = fall / predicted if predicted > 0 else 0
             misjudged = not ratio > _MISJUDGED and rejections < _MAX_REVISIONS
             if misjudged and (closer := point.closer(trial)):
-                if not ratio > _USEFUL:
-                    point, model = closer, _holding_bounds(closer.quadratic(), point.x)
-                    continue
-                trial = closer.moved(x)
-            else:
-                radius = _next_radius(radius, step, ratio)
+                point, model = closer, _holding_bounds(closer.quadratic(), point.x)
+                continue
+            radius = _next_radius(radius, step, ratio)
             if fall > 0:
                 history.append(Iteration(trial.cost, inner, rejections, bool(step.on_boundary)))
                 break

@@ -24,9 +24,10 @@ from mrstat.encoding.gridded.gridding import Mixing
 from mrstat.encoding.gridded.nufft import SubspaceNufft
 from mrstat.encoding.gridded.stacks import Stack
 from mrstat.encoding.tabulated import Rows, TabulatedJacobian, TabulatedModel
+from mrstat.physics.subspace import LEADING
 from mrstat.physics.tissue import Parameter, Tissue
 
-ROUGH_RANK = 8  # in a rough Hessian, whose cost grows with the square of the rank
+ROUGH_RANK = LEADING  # in a rough Hessian, whose cost grows with the square of the rank
 _VOXELS = 4096  # that one thread takes at a time
 
 
