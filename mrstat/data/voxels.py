@@ -163,6 +163,11 @@ class Voxels:
         before, after = self.team.exchange(values[first], values[last])
         return np.concatenate([before, values, after])
 
+    def spread_out(self, count: int) -> slice:
+        """Its part of up to so many of the whole team's, which are the same for any team."""
+        step = 1 + len(self.whole) // count
+        return slice(-self.among(self.whole).start % step, None, step)
+
     def among(self, others: "Voxels") -> slice:
         """Where these voxels are in the arrays of `halo` or `whole`."""
         return others.within(slice(self.column[0], self.column[-1] + 1))

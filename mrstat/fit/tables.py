@@ -102,8 +102,7 @@ class TabulatedModels:
     def suit(self, tissue: Tissue, density: Complex, free: tuple[Parameter, ...]) -> bool:
         """Turns the basis to those voxels, unless it holds them well enough. Whether it did."""
         voxels, whole = self._estimate.voxels, self._whole
-        step = 1 + len(voxels.whole) // _LOOKED_AT
-        some = np.s_[-voxels.among(voxels.whole).start % step :: step]
+        some = voxels.spread_out(_LOOKED_AT)
         tissue, weights = tissue[some], np.abs(density[some, None, None], dtype=float)
 
         def rows(free: tuple[Parameter, ...], slopes: list[Spline]) -> Real:

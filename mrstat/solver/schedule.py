@@ -52,7 +52,7 @@ class Schedule:
         """
         self._noise, self.strength, self.effort, self.report = noise, strength, effort, report
         self._level, self.model_error, self.done = np.inf, model_error, 0
-        self._t1_share = t1_share
+        self.t1_share = t1_share
         self._unmeasured: tuple[Voxels | None, Unmeasured | None] = None, None
         self.history: list[Iteration] = []
         self.moves: list[float] = []
@@ -62,7 +62,7 @@ class Schedule:
     def afresh(self) -> "Schedule":
         """With all its iterations still to spend."""
         return Schedule(
-            self._noise, self.model_error, self.strength, self.effort, self.report, self._t1_share
+            self._noise, self.model_error, self.strength, self.effort, self.report, self.t1_share
         )
 
     def run(
@@ -153,7 +153,7 @@ class Schedule:
         amplitude = typical_magnitude(point.amplitude, point.team)
         precision, level = point.residual.shape[2] ** 0.5, self._level * self.strength
         regulariser = Regulariser.for_noise(
-            voxels, per_voxel, amplitude, precision, level, self._t1_share
+            voxels, per_voxel, amplitude, precision, level, self.t1_share
         )
         if point.problem.unknowns.is_mixed:
             regulariser = regulariser.with_share()

@@ -43,7 +43,7 @@ class Hessian:
         rough: bool,
     ) -> None:
         """`basis` (readout, rank) is U, and `density` W, with a readout's samples as its mean."""
-        rows = whole.of_voxels(np.s_[:: 1 + len(voxels) // _LOOKED_AT])
+        rows = whole.of_voxels(voxels.spread_out(_LOOKED_AT))
         turn = _subspace(
             voxels.team.joined(rows[..., : basis.shape[1]]), _LEFT_IF_ROUGH if rough else _LEFT
         )

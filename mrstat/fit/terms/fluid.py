@@ -21,7 +21,7 @@ from typing import Any, Self
 import numpy as np
 
 from mrstat.compute.arrays import Boolean, Real
-from mrstat.encoding.mixture import Mixture
+from mrstat.encoding.mixture import Mixture, table_rows
 from mrstat.fit.objective import Fit, Term
 from mrstat.physics.tissue import RELAXATION, Parameter, Tissue
 from mrstat.solver.problem import Iterate, Penalties
@@ -31,8 +31,10 @@ _OWN: tuple[Parameter, ...] = (*RELAXATION, "pool")  # both compartments have th
 _GREY = 80  # the percentile of a head's tissue times that lies in grey matter
 _CLEAR = 0.3  # a share that noise and the spread of grey matter do not mimic
 _SPREAD = 0.4  # t: as far as from white to grey matter, so that a lesion keeps its values
-_MIMICKED = 0.02  # a share that an error of the pool's constants can pass for
-_LEAST_SPREAD = 0.001  # of s
+# The share that an error of the pool's constants can pass for, and the least s. With no pool to
+# trade with, any voxel may have as much as an edge rings three voxels away.
+_WITH_POOL, _WITH_NO_POOL = (0.02, 0.001), (0.0, 0.03)
+_LOOKED_AT = 300  # voxels
 _INSIDE = 0.95  # what a blur leaves of a region, two voxels within its edge
 _WORSE = 1.01  # times one compartment's residual, which only a step that went astray exceeds
 _CAUTION = 100.0  # on the damping of unexplained voxels, which would else throw the step
@@ -58,6 +60,8 @@ class Fluid(Term):
         steps = 1 if problem.model.trajectory.is_cartesian else fit.task.effort.iterations
         for _ in range(_ROUNDS):
             following, start = term._started(fit, point)
+            # With its whole weight T1 would lose contrast, and with that share of it gain noise.
+            schedule.t1_share = fit.task.t1_share * _left_of_t1(fit, start) ** 0.5
             reached = schedule.run(start, steps, fit.task.effort.tolerance, fit.suited)
             if term.is_larger is None or reached.misfit < _WORSE * fit.point.misfit:
                 term, point = following, reached
@@ -88,13 +92,13 @@ class Fluid(Term):
             share=np.where(is_larger, 1 - found, found),
         )
         unknowns = replace(point.problem.unknowns, start=start)
+        mimicked, least = _WITH_POOL if any(fit.task.ranges["pool"]) else _WITH_NO_POOL
         if self.is_larger is None:
             spread = np.maximum(share, np.abs(is_larger - _blurred(fit, seeming)))
         else:
-            mimicked = _MIMICKED * any(fit.task.ranges["pool"])
             spread = np.sqrt(np.maximum(start.share**2 - mimicked**2, 0))
         pull, centre = np.zeros((2, unknowns.size))
-        unknowns.split(pull)[0][:, -1] = (spread + _LEAST_SPREAD) ** -2
+        unknowns.split(pull)[0][:, -1] = (spread + least) ** -2
         for name in set(_OWN) & set(unknowns.per_voxel):
             unknowns.column(pull, name)[:] = weight / _SPREAD**2
             unknowns.column(centre, name)[:] = usual.coordinate(name)
@@ -130,6 +134,19 @@ def _seeming_share(fit: Fit) -> Real:
         shares.append((1 - grey / times) / (1 - min(grey / fluid, 0.75)))
     # Where grey matter's T1 nears fluid's, as at 7 T, only T2 can tell them apart.
     return np.asarray(np.clip(np.minimum(shares[1], 2 * shares[0]), 0, 1) * fit.visible)
+
+
+def _left_of_t1(fit: Fit, start: Iterate) -> float:
+    """T1's precision in the usual voxel, over that with the share known."""
+    assert fit.tables and start.problem.penalties.pull is not None
+    unknowns, some = start.problem.unknowns, start.problem.model.voxels.spread_out(_LOOKED_AT)
+    rows = table_rows(fit.tables.table, start.tissue[some], unknowns.free).astype(float)
+    sizes = np.abs(start.density[some, None, None]) ** 2 * start.residual.shape[2]
+    curvature = sizes * (rows @ rows.mT) + 1e-6 * start.misfit**2 * np.eye(rows.shape[1])
+    curvature[:, -1, -1] += unknowns.split(start.problem.penalties.pull)[0][some, -1]
+    known, fitted = (np.linalg.inv(each)[:, 1, 1] for each in (curvature[:, :-1, :-1], curvature))
+    ratios = start.team.joined((known / fitted)[fit.visible[some]])
+    return float(np.sqrt(np.median(ratios))) if ratios.size else 1.0
 
 
 def _is_head(fit: Fit) -> bool:
