@@ -20,6 +20,7 @@ from mrstat.data.voxels import Voxels
 from mrstat.encoding.decay import decay_series
 from mrstat.encoding.mixture import table_rows, with_mixture
 from mrstat.physics.signal_table import SignalTable
+from mrstat.physics.subspace import LEADING
 from mrstat.physics.tissue import Parameter, Tissue
 
 _SLIGHT_DECAY = 0.1  # over half a readout; the Hessian may then leave it out, which is far quicker
@@ -108,7 +109,8 @@ class TabulatedJacobian(ABC):
 
     def _normal_rank(self, rough: int) -> int:
         """B1 shows only in the later basis functions, so it keeps them all."""
-        return rough if self._base.rough and "b1" not in self._free else self._base.table.rank
+        rank, is_rough = self._base.table.rank, self._base.rough and "b1" not in self._free
+        return min(max(rough, LEADING), rank) if is_rough else rank
 
     @abstractmethod
     def _keep(self, coefficients: Rows) -> None:

@@ -137,10 +137,11 @@ def test_bounds_that_leave_no_room_are_refused(tubes_file, settings):
 
 def test_the_preconditioner_changes_only_the_way_to_the_same_maps(right):
     settings = {"fit.precondition": False, "fit.inner_iterations": 200}
-    usual, plain = (mrstat.reconstruct(right[0], settings=each) for each in ({}, settings))
+    converged = {"fit.tolerance": 1e-5}  # or a few voxels of fluid are still on their way
+    usual, plain = (mrstat.reconstruct(right[0], settings=s | converged) for s in ({}, settings))
     assert plain.maps[0].images.keys() == usual.maps[0].images.keys()
     apart = percentage_errors(plain.maps[0], usual.maps[0])
-    assert apart["t1"] < 0.3 and apart["t2"] < 1.5
+    assert apart["t1"] < 0.1 and apart["t2"] < 1
     steps = [each.record["slices"][0]["fit"]["iterations"] for each in (usual, plain)]
     few, many = (sum(step["inner_iterations"] for step in each) for each in steps)
     assert many > 2 * few
