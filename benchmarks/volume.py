@@ -130,7 +130,8 @@ def shorter(bench: Bench) -> str:
 def growth(bench: Bench) -> str:
     """time and memory at ten times a small volume"""
     # Ten times the planes and the scan time, which is ten times the voxels and the samples.
-    scans = [bench.scan(15, 2.1, share) for share in (0.1, 1)]
+    # The sides have only small prime factors, as a protocol's would.
+    scans = [bench.scan(25, 2.8, share) for share in (0.1, 1)]
     small, large = map(reconstructed, scans)
     rows: list[list[object]] = [
         [
