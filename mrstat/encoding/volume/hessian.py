@@ -7,7 +7,7 @@ matrix in each voxel is L L^T, only the density W of samples in k-space is taken
     J^H J  =  (C V) N (C V)^T  +  b L Fourier^-1 W Fourier L^T
 
 Sparse lines mix the two parts, which this leaves out. With b = 4, the true curvature can exceed it
-by a third at most, so that a step does not overshoot.
+by a third at most, so that a step does not overshoot. Otherwise b is 1, which converges sooner.
 
 V is found from each voxel's rows made orthonormal, so that it also holds the slight differences
 between them, by which a fit tells its parameters apart.
@@ -27,7 +27,6 @@ from mrstat.encoding.volume.encoding import Encoding
 from mrstat.encoding.volume.filter import volume_filter
 
 _LEFT, _LEFT_IF_ROUGH = 0.003, 0.1  # of any row's energy in the usual voxel
-_OF_REST = 4  # b
 _LEAST = 1e-5  # of it, which stands above the rounding of a difference in single precision
 _MOST, _LOOKED_AT = 16, 2000  # basis functions, which fill the lanes of a NUFFT; voxels
 
@@ -42,13 +41,13 @@ class Hessian:
         density: Real,
         rough: bool,
     ) -> None:
-        """`basis` (readout, rank) is U, and `density` W, with a readout's samples as its mean."""
+        """`basis` (readout, rank) is U, and `density` b W. W's mean is a readout's samples."""
         rows = whole.of_voxels(voxels.spread_out(_LOOKED_AT))
         turn = _subspace(
             voxels.team.joined(rows[..., : basis.shape[1]]), _LEFT_IF_ROUGH if rough else _LEFT
         )
         self._rank, self._normal = turn.shape[1], encoding.normal(basis @ turn)
-        self._leading, self._filter = whole.turned(turn), volume_filter(voxels, _OF_REST * density)
+        self._leading, self._filter = whole.turned(turn), volume_filter(voxels, density)
         self._rest = whole.gram(slice(0, len(whole.frame)))
         least = _LEAST * np.einsum("riil->irl", self._rest) + 1e-30
         self._rest -= self._leading.gram(slice(0, len(whole.frame)))

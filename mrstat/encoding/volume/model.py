@@ -23,6 +23,8 @@ from mrstat.encoding.volume.lines import LineEncoding
 from mrstat.encoding.volume.stack import StackEncoding
 from mrstat.physics.tissue import Parameter, Tissue
 
+_SPARSE, _OF_REST_IF_SPARSE = 3, 4  # k-spaces, and b of `hessian.py`
+
 
 def encoding_of(voxels: Voxels, coils: Complex, basis: Complex, path: Trajectory) -> Encoding:
     return (LineEncoding if path.is_cartesian else StackEncoding)(voxels, coils, basis, path)
@@ -83,7 +85,9 @@ class VolumeJacobian(TabulatedJacobian):
     @cached_property
     def _hessian(self) -> Hessian:
         model = self._base
-        density = model.density * model.trajectory.shape[1]
+        readouts, samples = model.trajectory.shape
+        is_sparse = model.trajectory.is_cartesian and readouts < _SPARSE * model.voxels.shape[0]
+        density = model.density * samples * (_OF_REST_IF_SPARSE if is_sparse else 1)
         return Hessian(
             self._coefficients,
             model.voxels,
