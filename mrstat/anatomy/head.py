@@ -57,9 +57,9 @@ class Head:
 
     def mean_around(self, values: Real, weights: Real | Boolean, width: float = 0) -> Real:
         """Weighted also by a Gaussian of that `width` in m, or of a voxel. 0 with no weight."""
-        width = width or self.voxel_size
+        widths = (width or self.voxel_size) / self.spacing * (np.array(self.density.shape) > 1)
         sums, total = (
-            scipy.ndimage.gaussian_filter(each.astype(np.float32), width / self.spacing)
+            scipy.ndimage.gaussian_filter(each.astype(np.float32), widths)
             for each in (values * weights, weights)
         )
         return np.asarray(sums / np.maximum(total, 1e-20))

@@ -17,6 +17,7 @@ from mrstat.cli.options.commands import parser
 from mrstat.compute.parallel import is_one_of_several, thread_count
 from mrstat.errors import InputError
 
+_TURN = 5e-5  # s that a thread waits for the interpreter, where Python has 5 ms
 _MEMORY_PER_BYTE = 3  # of a scan's file, about what a slice's reconstruction needs
 
 
@@ -25,6 +26,8 @@ def program() -> int:
     # Going through the libraries' objects would take half a second. `_run` sets them aside.
     gc.set_threshold(50_000)
     gc.disable()
+    # A thread that builds a table needs the interpreter between its kernels, while this one reads.
+    sys.setswitchinterval(_TURN)
     heap.keep_freed_memory()
     open_standard_streams()
     if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:

@@ -3,19 +3,21 @@
 import contextlib
 from argparse import Namespace
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from mrstat.api import reconstruct
 from mrstat.cli.console import BatchDisplay, ProgressDisplay, logger, tell_verdict
 from mrstat.cluster import Cluster
+from mrstat.compute.parallel import in_background
 from mrstat.errors import InputError
 from mrstat.pipeline.gadget import Run
 from mrstat.reading.options import soft_delays_by_scan
 from mrstat.study.batch import Batch
 from mrstat.study.dataset import update_dataset
 from mrstat.study.entities import entities_in
-from mrstat.study.origin import origin_of
+from mrstat.study.origin import Origin, origin_of
 from mrstat.warm import rehearse
 from mrstat.writing.results import write_record
 
@@ -48,6 +50,7 @@ def _choices(arguments: Namespace) -> dict[str, Any]:
 def _one_fit(arguments: Namespace, cluster: Cluster) -> None:
     first, *others = (entities_in(Path(scan)) for scan in arguments.scan)
     shared = {key: first[key] for key in first if all(o.get(key) == first[key] for o in others)}
+    origin = in_background(partial(_origin, arguments), "origin")
     with ProgressDisplay() as progress:
         result = reconstruct(
             arguments.scan,
@@ -57,19 +60,20 @@ def _one_fit(arguments: Namespace, cluster: Cluster) -> None:
             _run=Run(cluster=cluster, record={"entities": shared}),
             **_choices(arguments),
         )
-    if len(arguments.scan) == 1:
-        _record_origin(arguments, result.record)
+    with contextlib.suppress(InputError, OSError):  # a stream has none, and a result needs none
+        if known := origin.result():
+            write_record(arguments.output, result.record | {"origin": known})
     seconds = result.record["seconds"]["total"]
     tell_verdict(result.verdict, f"Done in {seconds:.1f} s. See {arguments.output}")
 
 
-def _record_origin(arguments: Namespace, record: dict[str, Any]) -> None:
-    """The scan may be the first of a study. This comes last, so that a refusal is not held up."""
+def _origin(arguments: Namespace) -> Origin | None:
+    """A single scan may be the first of a study."""
+    if len(arguments.scan) > 1:
+        return None
     choices = _choices(arguments)
     (choices["soft_delays"],) = soft_delays_by_scan(choices["soft_delays"], 1)
-    with contextlib.suppress(InputError, OSError):  # a stream has none, and a result needs none
-        origin = origin_of(Path(arguments.scan[0]), choices, {})
-        write_record(arguments.output, record | {"origin": origin})
+    return origin_of(Path(arguments.scan[0]), choices, {})
 
 
 def _batch(arguments: Namespace, cluster: Cluster) -> None:

@@ -134,11 +134,17 @@ class _Scan:
     def _needs_few(self) -> bool:
         """Whether few sub-slices will do. Strong pulses from equilibrium ring across the slice."""
         b1 = min(1.2, self._steps.largest_b1) * np.linspace(0.7, 1, simd.lanes(self._precision))
-        trials = []
-        for few in (True, False):
+
+        def tried(few: bool) -> Complex:
             self._divide(few)
-            trials.append(self.echoes(Tissue.of(1.2, 0.1, b1))[:, 0])
-        return bool(np.linalg.norm(trials[0] - trials[1]) < _FEW_ERROR * np.linalg.norm(trials[1]))
+            return self.echoes(Tissue.of(1.2, 0.1, b1))[:, 0]
+
+        def trial() -> bool:
+            few, all_ = tried(True), tried(False)
+            return bool(np.linalg.norm(few - all_) < _FEW_ERROR * np.linalg.norm(all_))
+
+        asked = "few", b1[-1], self._read.tobytes(), self._waits.tobytes()
+        return bool(self._player.remembered(asked, trial))
 
     def echoes(self, tissue: Tissue) -> Complex:
         """(voxel, row, readout) for whole groups of voxels."""

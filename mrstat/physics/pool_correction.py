@@ -26,11 +26,14 @@ def pool_correction(table: SignalTable, sequence: Sequence, semisolid: Semisolid
     box = table.spline.box.copy()
     brain = np.log(np.array([_T1, _T2]) * [[t1_factor(semisolid.field)], [1]])
     box[:2] = np.clip(brain, box[:2, :1], box[:2, 1:])
-    counts = np.where(_NODES, _NODES, np.maximum(np.array(table.spline.knots) // 3, 4))
+    counts = np.where(_NODES, _NODES, np.maximum(np.array(table.spline.knots) // 5, 4))
     points = [chebyshev.chebpts1(n) for n in np.where(np.ptp(box, axis=1), counts, 1)]
+    if width := np.ptp(box[-1]):  # its first node moves to no pool, which needs no simulation
+        points[-1][0] = -box[-1].sum() / width
     axes = [low + (high - low) * (x + 1) / 2 for (low, high), x in zip(box, points, strict=True)]
     grid = np.array(np.meshgrid(*axes, indexing="ij"))
-    nodes = Tissue(grid.reshape(len(grid), -1), semisolid)
+    has_pool, delta = grid[-1] > 1e-9, np.zeros((*grid.shape[1:], table.rank))
+    nodes = Tissue(grid[:, has_pool], semisolid)
     echoes = simulate_echoes(sequence, nodes, dtype=np.float32, coarse=True)[:, 0]
-    delta = (echoes @ table.basis.conj()).real - table.coefficients(nodes)[:, 0]
-    return Spline.from_chebyshev(interpolant(delta.reshape(*grid.shape[1:], -1), points), box)
+    delta[has_pool] = (echoes @ table.basis.conj()).real - table.coefficients(nodes)[:, 0]
+    return Spline.from_chebyshev(interpolant(delta, points), box)

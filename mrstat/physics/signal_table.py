@@ -6,8 +6,8 @@ Trains are simulated on a Chebyshev grid in the tissue coordinates theta. U hold
 singular vectors, with real and imaginary parts stacked so that c is real. The polynomial for c is
 then resampled as a cubic spline, which costs 4 terms per axis to evaluate instead of about 16.
 
-With three or more axes that are all long, every other node is enough, as on a chessboard. That
-confuses the degrees a with n - a along all axes at once, and of each pair the higher is negligible.
+Along three or more long axes, every other node is enough, as on a chessboard. That confuses the
+degrees a with n - a along all of them at once, and of each pair the higher is negligible.
 
 The grid grows until the table matches direct simulation at points between its nodes. Growth is
 limited: after an abrupt change of flip angle, fluid rings for seconds at a rate that depends on B1,
@@ -35,8 +35,9 @@ Ranges: TypeAlias = Mapping[Parameter, tuple[float, float]]
 TOLERANCE = 2e-4  # RMS error over the RMS echo
 _COARSE_TOLERANCE = 8e-3  # the same, which fluid's errors dominate
 # Per unit of log T1, log T2 and log B1. A spoiled train's echoes ripple with B1, and what the nodes
-# miss of that outweighs the other axes, and misleads a fitted field. A scan for the pool pins B1.
-_NODES, _SPOILED_NODES, _POOLED_NODES = (3.3, 2.7, 9), (2.6, 2.4, 20), (3.1, 1.8, 6.3)
+# miss of that outweighs the other axes, and misleads a fitted field. With a pool, fewer than
+# 9 along B1 still bias T1 by 1 % and T2 by 2 %.
+_NODES, _SPOILED_NODES, _POOLED_NODES = (3.3, 2.7, 9), (2.6, 2.4, 20), (2.3, 1.7, 11.5)
 _FEWEST_NODES, _B1 = 4, PARAMETERS.index("b1")
 _RIPPLE_NODES, _RIPPLE_LEFT = 48, 3e-3  # the most, and the share of the echoes that they may miss
 _NODES_PER_CYCLE = 24  # of B0 phase in one TR
@@ -184,11 +185,12 @@ def _decompose(
     sequence: Sequence, box: Real, counts: Real, semisolid: Semisolid, coarse: bool
 ) -> tuple[Complex, Real, Real]:
     """U, the Chebyshev coefficients of c (*counts, rank), and the truncation errors."""
-    places, live = np.indices(tuple(counts)), counts > 1
-    halved = np.count_nonzero(live) >= 3 and counts[live].min() > _FEWEST_NODES
+    places, long = np.indices(tuple(counts)), counts > _FEWEST_NODES
+    halved = long & (np.count_nonzero(long) >= 3)
     # A chessboard needs nodes at the ends. Without them, an axis is interpolated a little better.
-    points = [chebyshev.chebpts2(n) if halved and n > 1 else chebyshev.chebpts1(n) for n in counts]
-    chosen = places.sum(axis=0) % (1 + halved) == 0
+    kinds = (chebyshev.chebpts2 if each else chebyshev.chebpts1 for each in halved)
+    points = [kind(n) for kind, n in zip(kinds, counts, strict=True)]
+    chosen = places[halved].sum(axis=0) % 2 == 0
     axes = [low + (high - low) * (x + 1) / 2 for (low, high), x in zip(box, points, strict=True)]
     nodes = Tissue(np.array(np.meshgrid(*axes, indexing="ij"))[:, chosen], semisolid)
     simulator = Simulator(sequence, nodes, (), np.float32, coarse=coarse)
@@ -208,9 +210,8 @@ def _decompose(
     polynomial = np.zeros((*counts, rank))
     polynomial[chosen] = trains.view(np.float32) @ vectors.T / weights
     polynomial = interpolant(polynomial, points)
-    if halved:
-        beyond = np.tensordot(1 / (counts[live] - 1), places[live], 1) - live.sum() / 2
-        polynomial *= (1 - np.sign(np.round(beyond, 9)))[..., None]
+    beyond = np.tensordot(1 / (counts[halved] - 1), places[halved], 1) - halved.sum() / 2
+    polynomial *= (1 - np.sign(np.round(beyond, 9)))[..., None]
     basis = vectors.view(dtype).T[sequence.readouts] / roots[sequence.readouts, None]
     return basis.astype(np.complex64), polynomial, truncation[:rank]
 

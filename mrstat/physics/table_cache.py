@@ -18,7 +18,7 @@ from mrstat.physics.semisolid import Semisolid
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.signal_table import Ranges, SignalTable, has_ripple
 
-_KEPT = 6
+_KEPT, _KEPT_CORRECTIONS = 6, 32
 # Noise, of the signal, that is several times what a coarse table's error has beyond a fine one's.
 _HIDES_COARSE, _HIDES_WITH_RIPPLE = 0.03, 0.01
 
@@ -71,7 +71,7 @@ class TableCache:
                 whole = replace(sequence, sampled=np.arange(len(sequence)) >= first)
                 whole = whole if sequence.order is None else sequence
                 table = in_background(partial(_built, whole, *asked), "table")
-                corrections = lru_cache(_KEPT)(partial(_correction, table, whole))
+                corrections = lru_cache(_KEPT_CORRECTIONS)(partial(_correction, table, whole))
                 entry = _Entry(whole, asked, table, corrections)
             self._entries.append(entry)
         return entry

@@ -49,7 +49,7 @@ def fat_basis(sequence: Sequence) -> Complex | None:
     offset, b1 = np.reshape(np.meshgrid(_OFFSETS, [0.85, 1.15]), (2, -1))
     t1 = np.resize([0.3, 0.42, 0.36], b1.size)
     fat, water = (
-        simulate_echoes(sequence, Tissue.of(t1, 0.09, b1, b0), dtype=np.float32)[:, 0]
+        simulate_echoes(sequence, Tissue.of(t1, 0.09, b1, b0), dtype=np.float32, coarse=True)[:, 0]
         for b0 in (sequence.fat_shift + offset, 0)
     )
     alike = (

@@ -91,8 +91,9 @@ def pulse_maps(
         return np.repeat(maps, depths.size, axis=1)
     step = pulse.duration / pulse.envelope.size
     evolution = free_evolution(tissue, free, np.array([[0, 0, 1, 1], [step, 0, 1, 1.0]]))
-    angle = nodes.angles[..., None, None] * np.abs(pulse.envelope)[:, None] * tissue.values("b1")
-    rotations = np.stack([angle, np.cos(angle), np.sin(angle)], axis=3)
+    b1, index = np.unique(tissue.values("b1"), return_inverse=True)  # a table's nodes share a few
+    angle = nodes.angles[..., None, None] * np.abs(pulse.envelope)[:, None] * b1
+    rotations = np.stack([angle, np.cos(angle), np.sin(angle)], axis=3).take(index, axis=-1)
     # The frame follows the RF axis, which the slice gradient turns as seen by each sub-slice.
     axis = np.angle(pulse.envelope) + 2 * np.pi * np.outer(depths, pulse.twist)
     turns = np.exp(-1j * np.diff(axis, prepend=0, append=0))

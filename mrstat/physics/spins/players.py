@@ -64,6 +64,10 @@ class RegularPlayer:
         """Whether a sub-slice's echoes hang on its flip angles alone, and not on its phase."""
         return bool(self._sequence.spoiler)
 
+    def remembered(self, _what: object, make: Callable[[], Any]) -> Any:
+        """What `make` gives. Only a timeline's trials are costly enough to keep."""
+        return make()
+
     def play(self, group: Group, _depths: Real, t2: float, out: Real) -> None:
         """Add Mx and My to `out` (step, row, 2, lane), for a group whose longest T2 is `t2`."""
         sequence, rows, precision = self._sequence, out.shape[1], self._precision
@@ -103,13 +107,14 @@ class TimelinePlayer:
             steps, lanes = replace(self._steps, largest_b1=1.3), simd.lanes(np.float32)
             player = TimelinePlayer(self._timeline, steps, np.float32, None, False)
             tissue = Tissue.of(1.0, _TRIAL_T2, np.linspace(0.7, 1.3, lanes))
-            upper = np.unique(np.abs(sub_slices(steps.time_bandwidth)[0]))
+            depths = sub_slices(steps.time_bandwidth, coarse=True)[0]
+            upper = depths[depths >= 0]
             halves = simd.zeros((2, len(steps), 1, 2), np.float32)
 
             def play(side: int) -> None:
-                depths = (-1) ** side * upper
-                group = steps.groups(depths, tissue, (), np.float32)[0]
-                player.play(group, depths, _TRIAL_T2, halves[side])
+                own = (-1) ** side * upper
+                group = steps.groups(own, tissue, (), np.float32)[0]
+                player.play(group, own, _TRIAL_T2, halves[side])
 
             threaded_each(play, range(2))
             halves[1, :, :, 0] *= -1
@@ -117,7 +122,7 @@ class TimelinePlayer:
                 np.linalg.norm(np.diff(halves, axis=0)) < _MIRRORED * np.linalg.norm(halves)
             )
 
-        return bool(self._remembered("mirrored", trial))
+        return bool(self.remembered("mirrored", trial))
 
     def is_smooth_in_depth(self) -> bool:
         return bool(self._spoiler) and not self._graph_for(_TRIAL_T2)[3].any()
@@ -134,16 +139,16 @@ class TimelinePlayer:
     def _graph_for(self, t2: float) -> Any:
         step = _T2_STEP ** (1 + self._coarse)
         top = _LEAST_T2 * step ** np.ceil(np.log(max(t2 / _LEAST_T2, 1)) / np.log(step))
-        top = min(top, _LONGEST_T2) if t2 <= _LONGEST_T2 else top
+        top = _LONGEST_T2 if t2 <= _LONGEST_T2 < top * step**0.5 else top
         slack = 1 if not self._coarse else _TISSUE_SLACK if top < _FLUID_T2 else _FLUID_SLACK
-        return self._remembered((top, slack, self._diffusivity), lambda: self._graph(top, slack))
+        return self.remembered((top, slack, self._diffusivity), lambda: self._graph(top, slack))
 
     def _graph(self, t2: float, slack: float) -> tuple[object, ...]:
         graph = Graph.pruned(self._steps, self._timeline, t2, slack)
         damping = graph.damping(self._steps.intervals[:, 0], self._diffusivity)
         return graph.links, graph.width, *graph.seen()[:2], damping
 
-    def _remembered(self, what: object, make: Callable[[], Any]) -> Any:
+    def remembered(self, what: object, make: Callable[[], Any]) -> Any:
         known = _FOUND.setdefault(self._timeline, {})
         with known.setdefault((self._key, what, "lock"), threading.Lock()):
             if (self._key, what) not in known:

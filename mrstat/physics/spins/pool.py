@@ -86,9 +86,11 @@ def _free_decay() -> tuple[Real, Real]:
 
 def saturations(losses: Real, tissue: Tissue, free: tuple[Parameter, ...]) -> Real:
     """(step, row, voxel) what is left of s, for `losses` (step,) at the nominal B1."""
-    exponent = -np.outer(losses, tissue.values("b1") ** 2)
+    b1, index = np.unique(tissue.values("b1"), return_inverse=True)  # a table's nodes share a few
+    exponent = -np.outer(losses, b1**2)
     left = np.exp(exponent)
-    return np.stack([left, *(2 * exponent * left * (name == "b1") for name in free)], axis=1)
+    rows = np.stack([left, *(2 * exponent * left * (name == "b1") for name in free)], axis=1)
+    return rows.take(index, axis=2)
 
 
 def exchange_maps(tissue: Tissue, free: tuple[Parameter, ...], intervals: Real) -> Real:
