@@ -69,7 +69,7 @@ class Pool(Term):
         if self.model == "fitted":
             # The misfit that leaving it out would add, against that which may have made it.
             added = _strength(fit) / task.determination.amplification["pool"]
-            added /= fit.misfit.regional + fit.misfit.resolution + ACCURACY
+            added /= fit.misfit.regional + fit.misfit.resolution + fit.aliased_misfit + ACCURACY
             # Strange constants speak against it, unless an error of the model has moved them.
             saved = self.penalty(fit) + (not fit.has_misfit) * fit.term(Exchange).penalty(fit)
             if INDEPENDENT_ERRORS / 2 * math.log1p(added**2) < saved:
