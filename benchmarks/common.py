@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import re
+import socket
 import subprocess
 import sys
 import time
@@ -13,14 +14,18 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+from ismrmrd import Acquisition
 
 import mrstat
 from mrstat.data.trajectory import Trajectory
 from mrstat.encoding.cartesian.model import CartesianModel
 from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import LIMITS
+from mrstat.reading.mrd import wire
+from mrstat.reading.mrd.flags import uses_pulse
 from mrstat.reading.mrd.hdf5 import write_hdf5
 from mrstat.reading.pulseq.reader import read_pulseq
+from mrstat.reading.raw import read_raw
 from mrstat.simulation import scanner
 
 # A go-between, because a child's peak memory starts at its parent's.
@@ -119,3 +124,42 @@ def fill_in(page: Path, name: str, text: str) -> None:
     print(text, end="\n\n", flush=True)
     pattern = re.compile(f"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     page.write_text(pattern.sub(lambda found: f"{found[1]}{text}\n{found[2]}", page.read_text()))
+
+
+def inline_latency(scan: Path, seconds: float, *options: str) -> float:
+    """From the last readout to the last map, with the readouts spread over the scan's `seconds`."""
+    header, *lines = read_raw(scan, print)
+    interval = seconds / sum(isinstance(line, Acquisition) and uses_pulse(line) for line in lines)
+    command = [
+        sys.executable,
+        "-m",
+        "mrstat",
+        "serve",
+        "--port",
+        "0",
+        "-o",
+        scan.with_name("served"),
+        *options,
+    ]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            port = int(
+                re.search(r"port (\d+)", next(x for x in server.stderr if "Listening" in x))[1]
+            )
+            with (
+                socket.create_connection(("127.0.0.1", port)) as link,
+                link.makefile("rb") as reply,
+            ):
+                link.sendall(wire.encode(wire.HeaderXml(header.xml)))
+                due = time.perf_counter()
+                for line in lines:
+                    due += interval * (isinstance(line, Acquisition) and uses_pulse(line))
+                    time.sleep(max(0, due - time.perf_counter()))
+                    link.sendall(wire.encode(line))
+                link.sendall(wire.encode(wire.Close()))
+                messages = wire.read_messages(reply.read)
+                return (
+                    max(time.perf_counter() for m, _ in messages if isinstance(m, wire.Image)) - due
+                )
+        finally:
+            server.terminate()

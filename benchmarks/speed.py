@@ -5,68 +5,20 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import logging
-import re
-import socket
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 
 import kernels
 import numpy as np
-from common import Played, Process, fill_in, hardware, quick_scan, recon, table
-from ismrmrd import Acquisition
+from common import Played, Process, fill_in, hardware, inline_latency, quick_scan, recon, table
 
 import mrstat
 from mrstat.physics.flip_angles import sine_squared_lobes
-from mrstat.reading.mrd import wire
-from mrstat.reading.mrd.flags import uses_pulse
-from mrstat.reading.raw import read_raw
 from mrstat.simulation.accuracy import percentage_errors
 from mrstat.simulation.head import EFFECTS
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/performance.md"
 SCAN_SECONDS = 1792 * 7.6e-3
-
-
-def inline_latency(scan: Path, seconds: float, *options: str) -> float:
-    """From the last readout to the last map, with the readouts spread over the scan's `seconds`."""
-    header, *lines = read_raw(scan, print)
-    interval = seconds / sum(isinstance(line, Acquisition) and uses_pulse(line) for line in lines)
-    command = [
-        sys.executable,
-        "-m",
-        "mrstat",
-        "serve",
-        "--port",
-        "0",
-        "-o",
-        scan.with_name("served"),
-        *options,
-    ]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
-        try:
-            port = int(
-                re.search(r"port (\d+)", next(x for x in server.stderr if "Listening" in x))[1]
-            )
-            with (
-                socket.create_connection(("127.0.0.1", port)) as link,
-                link.makefile("rb") as reply,
-            ):
-                link.sendall(wire.encode(wire.HeaderXml(header.xml)))
-                due = time.perf_counter()
-                for line in lines:
-                    due += interval * (isinstance(line, Acquisition) and uses_pulse(line))
-                    time.sleep(max(0, due - time.perf_counter()))
-                    link.sendall(wire.encode(line))
-                link.sendall(wire.encode(wire.Close()))
-                messages = wire.read_messages(reply.read)
-                return (
-                    max(time.perf_counter() for m, _ in messages if isinstance(m, wire.Image)) - due
-                )
-        finally:
-            server.terminate()
 
 
 def against_paper(size: int = 96) -> str:

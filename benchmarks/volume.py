@@ -10,7 +10,7 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
-from common import Played, Process, hardware, recon, table
+from common import Played, Process, hardware, inline_latency, recon, table
 
 COILS, SNR = 16, 15
 FIELD_OF_VIEW = np.array([224, 224, 168])  # mm
@@ -160,7 +160,19 @@ def ranks(bench: Bench) -> str:
     return table(titles, [[matrix, f"{one:.0f} s", f"{two:.0f} s", f"{one / two:.2f}"]])
 
 
-PARTS = {part.__name__: part for part in (planes, brain, shorter, growth, ranks)}
+def inline(bench: Bench) -> str:
+    """the wait after the last readout, on voxels of 3.5 times the size"""
+    scan = bench.scan(20, 3.5, 1 / 2)
+    waits = [
+        inline_latency(scan.scan, scan.seconds, *scan.options, *more)
+        for more in ([], ["--set", "accumulate.preview=0"])
+    ]
+    times = scan.seconds, reconstructed(scan).seconds, *waits
+    titles = ["Matrix", "Scan time", "Offline", "Wait inline", "The same with no preview"]
+    return table(titles, [[scan.scan.stem.split("-")[0], *(f"{each:.1f} s" for each in times)]])
+
+
+PARTS = {part.__name__: part for part in (planes, brain, shorter, growth, ranks, inline)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -51,10 +51,10 @@ def solved(
 def previewed(
     task: Task, terms: Iterable[Term], team: Team, tables: TableCache, report: Report
 ) -> Progress:
-    """The first preview does not wait for what the later readouts will move again."""
+    """A slice's first preview does not wait for what the later readouts will move again."""
     fit = _started(task, terms, team, tables, report)
     began = time.perf_counter()
-    _approach(fit, _ROUNDS if task.progress else 1)
+    _approach(fit, _ROUNDS if task.progress or task.estimate.voxels.planes > 1 else 1)
     point, seconds = fit.point, round(time.perf_counter() - began, 4)
     estimate = replace(
         task.estimate,
@@ -65,7 +65,9 @@ def previewed(
     )
     stage = Stage(len(point.residual), len(fit.schedule.history), seconds)
     earlier = task.progress.stages if task.progress else ()
-    return Progress(estimate, tuple(fit.terms), (*earlier, stage))
+    return Progress(
+        estimate, tuple(fit.terms), (*earlier, stage), fit.tables.fat if fit.tables else 0.0
+    )
 
 
 def settle(fit: Fit, rounds: int = _ROUNDS) -> None:
@@ -121,15 +123,14 @@ def _started(
     np.multiply(estimate.kspace.samples, np.float64(1 / scale), out=samples)  # in double precision
     models, error = None, 0.0
     if task.model == "fast":
-        ratio = task.relative_noise
-        models = TabulatedModels(estimate, task.ranges, ratio, task.has_smooth_b1, tables)
+        ratio, fat = task.relative_noise, task.progress.fat if task.progress else 0.0
+        models = TabulatedModels(estimate, task.ranges, ratio, task.has_smooth_b1, tables, fat)
         error = models.error and models.error * np.sqrt(energy(samples) / samples.size)
+        if task.progress:
+            models.following(models.first(), estimate.tissue)
+        if task.suits_basis:
+            models.suit(estimate.tissue, estimate.density, task.free)
     model = models.first() if models else _exact(estimate, task)
-    if models and task.progress:
-        model = models.following(model, estimate.tissue)
-    if models and task.suits_basis:
-        models.suit(estimate.tissue, estimate.density, task.free)
-        model = models.first()
     unknowns = Unknowns(estimate.tissue, task.per_voxel, task.ranges)
     problem = bare = Problem(
         model, samples, unknowns, task.precondition, as_published=task.as_published, scale=scale

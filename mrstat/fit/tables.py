@@ -53,9 +53,15 @@ class TabulatedModels:
     """Makes a slice's fast model. Only the team's first rank builds tables."""
 
     def __init__(
-        self, estimate: Estimate, ranges: Ranges, noise: float, fits_b1: bool, tables: TableCache
+        self,
+        estimate: Estimate,
+        ranges: Ranges,
+        noise: float,
+        fits_b1: bool,
+        tables: TableCache,
+        fat: float = 0.0,
     ) -> None:
-        """`noise` is relative to the signal."""
+        """`noise` is relative to the signal. `fat` is the factor on the table's own."""
         self._estimate, self._ranges, self._tables = estimate, ranges, tables
         self._first_ranges = ranges
         # Noise averages out over the voxels that share a B1 field. The table's error does not.
@@ -71,7 +77,7 @@ class TabulatedModels:
             self.error = self._tolerance / 2
         elif estimate.kspace.trajectory.shape[1] < estimate.voxels.shape[1]:
             self.error = _UNMEASURED
-        self._semisolid, self._fat = estimate.tissue.semisolid, 0.0
+        self._semisolid, self.fat = estimate.tissue.semisolid, fat
         self._subspace: Subspace | None = None
         self.table: SignalTable
         self._cut(self._fetched())
@@ -155,7 +161,7 @@ class TabulatedModels:
 
     def with_fat(self, model: Model, factor: float) -> Model:
         """The model with that much of the table's `fat`."""
-        self._fat = factor
+        self.fat = factor
         self.table = self._table()
         return model.with_spline(self.table.spline)
 
@@ -193,7 +199,7 @@ class TabulatedModels:
 
     def _additions(self) -> list[tuple[float, Spline]]:
         """To the whole table's spline, each with its factor."""
-        added = [(self._fat, self._whole.fat)] if self._whole.fat and self._fat else []
+        added = [(self.fat, self._whole.fat)] if self._whole.fat and self.fat else []
         sequence = self._estimate.kspace.sequence
         if any(self._ranges["pool"]) and self._semisolid != pool_of(sequence, self._ranges):
             added.append((1.0, self._corrections([self._semisolid])[0]))

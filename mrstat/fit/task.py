@@ -46,6 +46,8 @@ class Progress:
     estimate: Estimate
     terms: tuple["Term", ...]
     stages: tuple[Stage, ...]
+    fat: float
+    """The factor on the table's `fat`."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mrstat.compute.arrays import Integer
 from mrstat.compute.parallel import in_background
 from mrstat.compute.spline import Spline
 from mrstat.physics.fat_correction import with_fat
@@ -47,7 +48,7 @@ class TableCache:
         """The table for the sampled pulses of `sequence`."""
         whole, _, table, _ = self._entry(sequence, ranges, noise)
         if sequence.order is not None:
-            return table.result()
+            return table.result().of_readouts(np.arange(whole.readouts.size) < sequence.order.size)
         wanted = np.pad(sequence.sampled, (0, len(whole) - len(sequence)))
         return table.result().of_readouts(wanted[whole.sampled])
 
@@ -63,8 +64,8 @@ class TableCache:
         with self._lock:
             for at, entry in enumerate(self._entries):
                 fits = entry.asked == asked and entry.sequence.sampled.argmax() <= first
-                orders = np.asarray(entry.sequence.order), np.asarray(sequence.order)
-                if fits and np.array_equal(*orders) and entry.sequence.starts_with(sequence):
+                goes_on = _goes_on(entry.sequence.order, sequence.order)
+                if fits and goes_on and entry.sequence.starts_with(sequence):
                     del self._entries[at]
                     break
             else:
@@ -75,6 +76,12 @@ class TableCache:
                 entry = _Entry(whole, asked, table, corrections)
             self._entries.append(entry)
         return entry
+
+
+def _goes_on(order: Integer | None, first: Integer | None) -> bool:
+    if order is None or first is None:
+        return order is first
+    return np.array_equal(order[: first.size], first)
 
 
 def _built(sequence: Sequence, ranges: Ranges, coarse: bool) -> SignalTable:

@@ -58,18 +58,23 @@ def _continues(whole: KSpace | Estimate, early: KSpace | Estimate) -> bool:
             )
         )
     assert isinstance(whole, KSpace) and isinstance(early, KSpace)
-    count = len(early.samples)
+    count, path, before = len(early.samples), whole.trajectory, early.trajectory
+    if path.kz is None or before.kz is None:
+        covers = bool(np.isin(path.ky, before.ky).all())  # else it saw a blurred slice
+    else:
+        orders = whole.sequence.readouts[:count], early.sequence.readouts
+        covers = np.array_equal(path.kz[:count], before.kz) and np.array_equal(*orders)
     return bool(
         (whole.slice, whole.repeat, whole.noise) == (early.slice, early.repeat, early.noise)
         and all(map(np.array_equal, astuple(whole.geometry), astuple(early.geometry)))
         and whole.sequence.starts_with(early.sequence)
-        and np.isin(whole.trajectory.ky, early.trajectory.ky).all()  # else it saw a blurred slice
+        and covers
         and all(
             np.array_equal(*pair)
             for pair in (
                 (whole.sequence.sampled[: len(early.sequence)], early.sequence.sampled),
-                (whole.trajectory.kx, early.trajectory.kx),
-                (whole.trajectory.ky[:count], early.trajectory.ky),
+                (path.kx, before.kx),
+                (path.ky[:count], before.ky),
             )
         )
     )

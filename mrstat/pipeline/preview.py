@@ -21,6 +21,7 @@ from mrstat.errors import InputError
 from mrstat.pipeline.continuation import Seen
 from mrstat.pipeline.gadget import Run
 from mrstat.start.identifiability import central_lines
+from mrstat.volume.gathering import Volume
 
 _LEAST_LEAD, _LEAST_LATE_LEAD = 2.0, 0.3  # s of scanning to come; with less, too little is saved
 _CENTRE = 1 / 4  # of the way to the edge of k-space; the lines beyond hold about 1 % of the energy
@@ -35,7 +36,7 @@ Result = TypeVar("Result")
 class Preview:
     """Wrapped, so that a gadget that does not know previews passes them on."""
 
-    content: KSpace | Estimate
+    content: KSpace | Estimate | Volume
 
 
 def preview_length(protocol: Protocol, least: int) -> int:

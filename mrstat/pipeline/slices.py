@@ -51,6 +51,7 @@ class Gatherer:
         self._protocol, self._preview, self._run = protocol, preview, run
         self._echoes, self._held = EchoJoiner(protocol, run.warn), list[Readout]()
         self._way: Slices | Gathering | None = None
+        self._previews_volume = bool(preview) and not run.needs_files
         if protocol.plan or not protocol.layout.partitions:
             self._choose(volume=bool(protocol.layout.partitions))
 
@@ -95,6 +96,10 @@ class Gatherer:
         held, self._held = self._held, []
         for line in held:
             yield from way.add(line)
+            if isinstance(way, Gathering) and self._previews_volume and way.is_mostly_in:
+                self._previews_volume = False
+                if early := tentatively(lambda run: way.so_far(run.warn), self._run):
+                    yield Preview(early)
 
 
 class Slices:

@@ -1,5 +1,6 @@
 """A 3D scan's readouts, gathered train by train. Only two trains' samples are in memory."""
 
+import copy
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -25,6 +26,7 @@ from mrstat.volume.store import Store
 from mrstat.volume.succession import LATE, in_succession
 
 _MOST_IN_TURNS = 16  # repetitions, each of which keeps samples in memory
+_MOSTLY = 2 / 3  # of the trains: the last third lasts about as long as a fit of the others
 _STRONG = 0.9  # the quantile of a train's readouts that stands for it, and that no spike reaches
 
 
@@ -140,6 +142,19 @@ class Gathering:
             self._open(whole, line, _length(plan), len(plan.repeats))
         if plan and line.train == len(plan.repeats) - 1 and count == _length(plan):
             yield from self.end()
+
+    @property
+    def is_mostly_in(self) -> bool:
+        """Whether the first repetition has enough of its planned trains for a preview."""
+        plan, count = self._protocol.plan, len(self._repetitions[0].trains)
+        return bool(plan and not self._repeat and count >= _MOSTLY * len(plan.repeats))
+
+    def so_far(self, warn: Warn) -> Volume:
+        """The trains that have ended, in the store that the others will join."""
+        other, whole = copy.copy(self), self._repetitions[0]
+        other._warn = warn
+        assert whole.store
+        return other._volume(whole, whole.store, other._centred(whole))
 
     def _opens_train(self, line: Readout, pulse: int) -> bool:
         if self._protocol.plan:

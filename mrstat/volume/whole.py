@@ -6,6 +6,7 @@ back, are then the scan that a narrow field of view would have given.
 
 import math
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -17,6 +18,7 @@ from mrstat.compute.lanes import LANES
 from mrstat.compute.parallel import thread_count
 from mrstat.data import limits
 from mrstat.data.messages import KSpace
+from mrstat.data.plan import Repeat
 from mrstat.data.trajectory import Trajectory
 from mrstat.encoding.volume.moved import wave_numbers
 from mrstat.errors import InputError, Warn
@@ -54,20 +56,15 @@ class Whole:
     volume: Volume
     trajectory: Trajectory
     sequence: Sequence
-    """Each past that a train has, once, and the order in which they are read."""
 
     @classmethod
     def of(cls, volume: Volume) -> Self:
-        path, trains = volume.trajectory, len(volume.repeats)
-        pasts = list(dict.fromkeys(each.sequence for each in volume.repeats))
-        within = np.arange(length := path.shape[0] // trains)
-        order = np.add.outer([length * pasts.index(e.sequence) for e in volume.repeats], within)
-        sequence = Sequence.joined([at_depth(past, 0) for past in pasts])
-        sequence = replace(sequence, later_echoes=volume.centre.sequence.later_echoes)
-        times = (np.cumsum(pasts[0].tr) - pasts[0].tr)[pasts[0].sampled]
+        path, first = volume.trajectory, volume.repeats[0].sequence
+        times = (np.cumsum(first.tr) - first.tr)[first.sampled]
         clock = np.add.outer(volume.starts, times - times[0]).reshape(-1, 1)
-        path = replace(path, in_train=np.tile(within / length, trains)[:, None], clock=clock)
-        return cls(volume, path, replace(sequence, order=order.ravel()))
+        in_train = np.tile(np.arange(times.size) / times.size, len(volume.repeats))
+        path = replace(path, in_train=in_train[:, None], clock=clock)
+        return cls(volume, path, sequence_of(volume.repeats, volume.centre))
 
     @property
     def grid(self) -> tuple[int, int, int]:
@@ -220,6 +217,14 @@ class Whole:
             slice=0,
             planes=self.grid[0],
         )
+
+
+def sequence_of(repeats: Collection[Repeat], train: KSpace) -> Sequence:
+    """Each past that they have, once, and the order in which those are read. `train` is any."""
+    pasts, length = list(dict.fromkeys(each.sequence for each in repeats)), len(train.samples)
+    order = np.add.outer([length * pasts.index(each.sequence) for each in repeats], range(length))
+    joined = Sequence.joined([at_depth(past, 0) for past in pasts])
+    return replace(joined, later_echoes=train.sequence.later_echoes, order=order.ravel())
 
 
 def _is_within(k: Real, size: int) -> Boolean:

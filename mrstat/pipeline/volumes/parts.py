@@ -25,6 +25,7 @@ from mrstat.physics.table_cache import TableCache
 from mrstat.pipeline.gadget import Gadget, Run
 from mrstat.pipeline.settings import settings_of
 from mrstat.pipeline.summary import sequence_record, slice_record
+from mrstat.pipeline.volumes.preview import Begun
 from mrstat.reading.fields.field_map import FieldMap
 from mrstat.reading.options import Options
 from mrstat.version import VERSION
@@ -78,6 +79,16 @@ class _PartRun(Run):
         self.findings.append(replace(finding, slices=()))
 
 
+def shared_run(run: Run, options: Options, label: str) -> Run:
+    """For a part of the volume in `run` that has all its threads and ranks."""
+    return _PartRun(
+        options=options,
+        tables=run.tables,
+        cluster=run.cluster,
+        progress=lambda _, done, most: run.progress(label, done, most),
+    )
+
+
 def _fit(job: Job, tables: TableCache) -> Fitted:
     return _through_gadgets(job, _PartRun(options=job.options, tables=tables))
 
@@ -91,12 +102,15 @@ def _through_gadgets(job: Job, run: Run) -> Fitted:
     if last and is_read_alike and last.starts_with(own):
         kspace = replace(kspace, sequence=last)
     _LAST[run.tables] = kspace.sequence
+    messages: Iterator[object] = iter([replace(job.protocol, train=Train(kspace.sequence)), kspace])
+    for gadget in job.gadgets:
+        messages = gadget.process(messages, run)
+    return _gathered(messages, kspace, run)
+
+
+def _gathered(messages: Iterator[object], kspace: KSpace, run: Run) -> Fitted:
     slice_record(run, kspace)
-    protocol = replace(job.protocol, train=Train(kspace.sequence))
-    messages: Iterator[object] = iter([protocol, kspace])
     try:
-        for gadget in job.gadgets:
-            messages = gadget.process(messages, run)
         made: dict[type, Any] = {type(each): each for each in messages}
     except NoSignalError as error:
         return Fitted(None, run.record, [Finding("no_signal", "note")], refusal=str(error))
@@ -124,19 +138,17 @@ class Parts:
         options = replace(self.options, b1=b1) if b1 else self.options
         return Job(self.gadgets, options, replace(self.volume.protocol, plan=None), kspace)
 
-    def shared(self, job: Job, label: str) -> Fitted:
+    def shared(self, job: Job, label: str, begun: Begun | None = None) -> Fitted:
         """On all threads and ranks together."""
-        run, name = self.run, job.name
+        if begun:
+            return _gathered(begun.finished(job.kspace), job.kspace, begun.run)
+        name = job.name
         if kept := self._kept.get(name, job.kspace.exported):
             self.record["planes_resumed"] += 1
             return kept
-        own = _PartRun(
-            options=job.options,
-            tables=run.tables,
-            cluster=run.cluster,
-            progress=lambda _, done, most: run.progress(label, done, most),
+        self._kept.put(
+            name, fitted := _through_gadgets(job, shared_run(self.run, job.options, label))
         )
-        self._kept.put(name, fitted := _through_gadgets(job, own))
         return fitted
 
     def each(self, jobs: Iterable[Job]) -> Iterator[Fitted]:

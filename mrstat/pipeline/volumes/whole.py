@@ -12,21 +12,42 @@ import numpy as np
 
 from mrstat.compute.arrays import Boolean, Real
 from mrstat.data.maps import Maps, Signals
+from mrstat.data.train import Train
 from mrstat.errors import InputError
 from mrstat.findings import Finding, Level, verdict_of
 from mrstat.fit.terms.motion import RADIUS
 from mrstat.fit.terms.volume_motion import TRACES
-from mrstat.pipeline.gadget import Run
-from mrstat.pipeline.volumes.parts import VISIBLE, Job, Parts
+from mrstat.pipeline.gadget import Gadget, Run
+from mrstat.pipeline.volumes.parts import VISIBLE, Job, Parts, shared_run
+from mrstat.pipeline.volumes.preview import Begun
 from mrstat.solver.problem import typical_magnitude
+from mrstat.volume.gathering import Volume
 from mrstat.volume.kept import Fitted
 from mrstat.volume.transmit import as_field_map, filled_in
-from mrstat.volume.whole import Slab, Whole
+from mrstat.volume.whole import Slab, Whole, sequence_of
+
+_FITTING = "Fitting the volume"
 
 
-def whole_maps(whole: Whole, parts: Parts) -> Iterator[Maps]:
+def begun_on(early: Volume, gadgets: list[Gadget], run: Run) -> Begun | None:
+    """With the trains so far, if they are Cartesian ones of a volume that will be fitted whole."""
+    whole, protocol = Whole.of(early), early.protocol
+    is_whole = not (early.repeats_lines or whole.goes_in_slabs) and _take_volumes(gadgets)
+    if not (is_whole and whole.trajectory.is_cartesian and protocol.plan):
+        return None
+    whole.check_memory()
+    expected = Train(sequence_of(protocol.plan.repeats, early.centre))
+    own = shared_run(run, replace(run.options, sequence=None), _FITTING)
+    return Begun.on(whole.kspace(), replace(protocol, plan=None, train=expected), gadgets, own)
+
+
+def _take_volumes(gadgets: list[Gadget]) -> bool:
+    return all(getattr(gadget, "takes_volumes", True) for gadget in gadgets)
+
+
+def whole_maps(whole: Whole, parts: Parts, begun: Begun | None) -> Iterator[Maps]:
     run = parts.run
-    if not all(getattr(gadget, "takes_volumes", True) for gadget in parts.gadgets):
+    if not _take_volumes(parts.gadgets):
         raise InputError(
             "The exact model and fingerprinting take only 3D scans with one settled train for "
             "each partition. Use the default pipeline, with its fast model."
@@ -37,7 +58,7 @@ def whole_maps(whole: Whole, parts: Parts) -> Iterator[Maps]:
         maps = _in_slabs(whole, parts)
     else:
         parts.record["fitted"] = "whole"
-        fitted = _needed(parts.shared(parts.job(whole.kspace()), "Fitting the volume"))
+        fitted = _needed(parts.shared(parts.job(whole.kspace()), _FITTING, begun))
         for finding in fitted.findings:
             run.find(finding)
         _merge(parts, fitted)
