@@ -7,7 +7,8 @@ singular vectors, with real and imaginary parts stacked so that c is real. The p
 then resampled as a cubic spline, which costs 4 terms per axis to evaluate instead of about 16.
 
 Along three or more long axes, every other node is enough, as on a chessboard. That confuses the
-degrees a with n - a along all of them at once, and of each pair the higher is negligible.
+degrees a with n - a along all of them at once, and of each pair the higher is negligible,
+unless even the echoes of brain ring with B1.
 
 The grid grows until the table matches direct simulation at points between its nodes. Growth is
 limited: after an abrupt change of flip angle, fluid rings for seconds at a rate that depends on B1,
@@ -37,7 +38,7 @@ _COARSE_TOLERANCE = 8e-3  # the same, which fluid's errors dominate
 # Per unit of log T1, log T2 and log B1. A spoiled train's echoes ripple with B1, and what the nodes
 # miss of that outweighs the other axes, and misleads a fitted field. With a pool, fewer than
 # 9 along B1 still bias T1 by 1 % and T2 by 2 %.
-_NODES, _SPOILED_NODES, _POOLED_NODES = (3.3, 2.7, 9), (2.6, 2.4, 20), (2.3, 1.7, 11.5)
+_NODES, _SPOILED_NODES, _POOLED_NODES = (3.3, 2.7, 9), (2.6, 2.4, 20), (2.7, 1.8, 11.5)
 _FEWEST_NODES, _B1 = 4, PARAMETERS.index("b1")
 _RIPPLE_NODES, _RIPPLE_LEFT = 48, 3e-3  # the most, and the share of the echoes that they may miss
 _NODES_PER_CYCLE = 24  # of B0 phase in one TR
@@ -59,6 +60,8 @@ class SignalTable:
     """Relative RMS error of the whole table against direct simulation."""
     fat: Spline | None = None
     """What c lacks if its tissue with a short T1 is fat. See `fat_correction.py`."""
+    ripple_nodes: int = 0
+    """Along B1, that the echoes of brain need if they have a pool."""
 
     @classmethod
     def build(cls, sequence: Sequence, ranges: Ranges, coarse: bool = False) -> Self:
@@ -77,14 +80,17 @@ class SignalTable:
         density = (*nodes, _NODES_PER_CYCLE * b0_time, 0)  # the pool is nearly a parabola
         counts = np.where(width > 0, np.ceil(width * density).clip(_FEWEST_NODES), 1).astype(int)
         places, semisolid = np.random.default_rng(0).random((AXES, 64)), pool_of(sequence, ranges)
-        if pooled and ripples:
-            counts[_B1] = max(counts[_B1], _nodes_for_ripple(sequence, box[_B1], semisolid))
+        needed = _nodes_for_ripple(sequence, box[_B1], semisolid) if pooled and ripples else 0
+        is_smooth = 2 * needed <= counts[_B1] + 1  # then a chessboard confuses none of its degrees
+        counts[_B1] = max(counts[_B1], needed)
         probes = Tissue(box[:, :1] + width[:, None] * places, semisolid)
         weights, most = _weights(probes, box)[:, None], _MAX_GROWTH * counts.prod()
         expected = simulate_echoes(sequence, probes, dtype=np.float32, coarse=coarse)[:, 0]
         most_nodes = _MAX_ECHOES / sequence.sampled.sum()
         while True:
-            basis, polynomial, truncation = _decompose(sequence, box, counts, semisolid, coarse)
+            basis, polynomial, truncation = _decompose(
+                sequence, box, counts, semisolid, coarse, is_smooth
+            )
             spline = Spline.from_chebyshev(polynomial, box)
             found = spline.evaluate(probes.coordinates, ())[:, 0, : basis.shape[1]] @ basis.T
             error = float(
@@ -97,7 +103,7 @@ class SignalTable:
             counts = np.where(grows, np.ceil(1.4 * counts), counts).astype(int)
             can_grow = grows.any() and counts.prod() < min(most, most_nodes)
             if error < max(tolerance, 3 * truncation[-1]) or not can_grow:
-                return cls(basis, spline, truncation, error)
+                return cls(basis, spline, truncation, error, ripple_nodes=needed)
 
     @property
     def rank(self) -> int:
@@ -182,11 +188,11 @@ def _weights(tissue: Tissue, box: Real) -> Real:
 
 
 def _decompose(
-    sequence: Sequence, box: Real, counts: Real, semisolid: Semisolid, coarse: bool
+    sequence: Sequence, box: Real, counts: Real, semisolid: Semisolid, coarse: bool, is_smooth: bool
 ) -> tuple[Complex, Real, Real]:
     """U, the Chebyshev coefficients of c (*counts, rank), and the truncation errors."""
     places, long = np.indices(tuple(counts)), counts > _FEWEST_NODES
-    halved = long & (np.count_nonzero(long) >= 3)
+    halved = long & (is_smooth and np.count_nonzero(long) >= 3)
     # A chessboard needs nodes at the ends. Without them, an axis is interpolated a little better.
     kinds = (chebyshev.chebpts2 if each else chebyshev.chebpts1 for each in halved)
     points = [kind(n) for kind, n in zip(kinds, counts, strict=True)]

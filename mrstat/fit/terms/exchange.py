@@ -10,7 +10,6 @@ s is the published spread. v is the variance of the data along one column: the n
 the misfit that a fit absorbs. Where phi is not fitted, s is its error.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -22,7 +21,7 @@ from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.spline import Spline
 from mrstat.findings import Finding
 from mrstat.fit.misfit import BLOCK
-from mrstat.fit.objective import ACCURACY, INDEPENDENT_ERRORS, TOLERATED, Fit, Term
+from mrstat.fit.objective import INDEPENDENT_ERRORS, TOLERATED, Fit, Term
 from mrstat.fit.task import Task
 from mrstat.fit.terms.transmit import Transmit
 from mrstat.physics.semisolid import CONSTANTS, SPREADS, KnownPool, Semisolid
@@ -34,6 +33,7 @@ from mrstat.start.identifiability import TYPICAL_POOL, pool_slopes
 
 _FARTHEST = 3  # spreads from the centre, within which the pool's equations hold for any T1
 _SETTLED = 0.7  # of the spreads; so short a step leaves less to do than its own uncertainty
+_THEIR_MISFIT = 0.006  # of the signal: what wrong ones can leave, and a first step would remove
 _MOST_REGIONS = 36  # blocks among which the misfit averages out: as many as the B1 field can follow
 _ABSENT = 0.05  # of the typical pool; so small a one says nothing of its constants
 _STILL_MOVING = 0.1  # in the median log T1 or log T2: more than the constants could move them
@@ -66,9 +66,10 @@ class Exchange(Term):
         trusted = point.team.add(fit.misfit.weights[fit.visible].sum())
         regions = np.clip(trusted / BLOCK**2, 1, _MOST_REGIONS)
         # A misfit that noise hides moves the constants all the same.
-        # Before a first step, what shows of it is mostly their own doing.
-        misfit = fit.possible_misfit if self.fitted else math.hypot(fit.misfit.resolution, ACCURACY)
-        absorbed = (misfit**2 + fit.aliased_misfit**2) / INDEPENDENT_ERRORS
+        their_own = 0 if self.fitted else min(fit.misfit.regional, _THEIR_MISFIT)
+        absorbed = (
+            fit.possible_misfit**2 - their_own**2 + fit.aliased_misfit**2
+        ) / INDEPENDENT_ERRORS
         variance = point.misfit**2 / 2 + absorbed * energy(point.problem.samples) / regions
         pull = variance / SPREADS[free] ** 2
         offset = _offset(own)[free]
