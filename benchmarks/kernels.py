@@ -25,6 +25,7 @@ from mrstat.data.voxels import Voxels
 from mrstat.encoding.cartesian import column_kernels
 from mrstat.encoding.cartesian.columns import ColumnEncoding
 from mrstat.encoding.exact.model import ExactModel
+from mrstat.encoding.volume import lines
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.physics.signal_table import SignalTable
@@ -79,9 +80,25 @@ def against_limits() -> str:
     with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ):
         # Kernels on disk have no assembly to read.
         os.environ.update(NUMBA_CACHE_DIR=empty, XDG_CACHE_HOME=empty)
-        for each in column_kernels.encode, band_kernels.solve, balanced_train:
+        for each in column_kernels.encode, lines._encode, band_kernels.solve, balanced_train:
             each.entries.clear()
         return _against_limits()
+
+
+def _slab_rate(rank: int = 16, coils: int = 8) -> float:
+    """FLOP/s for a slab of a head at 1 mm, whose central lines are read more often."""
+    (planes, rows), count = (168, 224), 43200
+    inside = np.hypot(*(np.mgrid[:planes, :rows] / [[[planes]], [[rows]]] - 0.5)) < 0.5
+    voxels = Voxels(np.repeat(inside.reshape(-1, 1), 16, axis=1), planes=planes)
+    k = RNG.random((count, 1)) ** 0.8 / 2 * np.exp(2j * np.pi * RNG.random((count, 1)))
+    kx, ky, kz = np.arange(16)[None] - 8, k.real * (rows - 2), k.imag * (planes - 2)
+    basis, fields = RNG.random((count, rank)) + 0j, np.ones((len(voxels), coils))
+    encoding = lines.LineEncoding(voxels, fields, basis, Trajectory(kx, ky, 0 * kx, kz))
+    images = simd.zeros((rank, len(voxels.frame()), 2), np.float32)
+    images[:] = 1
+    product, points = encoding.normal(basis), planes * rows
+    one_way = 16 * (5 * points * np.log2(points) + 4 * count) + 6 * len(voxels)
+    return float(2 * rank * coils * one_way / best_time(lambda: product(images)))
 
 
 def _against_limits() -> str:
@@ -122,6 +139,7 @@ def _against_limits() -> str:
     )
     measured = (
         ("Phase encoding, A^H A", column_kernels.encode, normal, flops, "GFLOP/s"),
+        ("Phase and slice encoding, A^H A", lines._encode, _slab_rate(), flops, "GFLOP/s"),
         ("Banded solve", band_kernels.solve, traffic, bandwidth, "GB/s"),
         ("Bloch trains, with their set-up", balanced_train, bloch, flops, "GFLOP/s"),
     )

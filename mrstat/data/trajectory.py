@@ -98,6 +98,10 @@ class Trajectory:
         at = (np.round(k).astype(int) % n for k, n in zip(axes, shape, strict=True))
         return np.asarray(density[*at])
 
+    def kspaces(self, lines: int) -> float:
+        """As `sweeps`, but of all that many `lines`, whether they are read or not."""
+        return self.shape[0] / lines if self.is_lines else self.sweeps
+
     def instantaneous(self) -> "Trajectory":
         return replace(self, time=np.zeros((1, self.shape[1])))
 
@@ -106,8 +110,9 @@ class Trajectory:
         """The widest step between lines, or the cells of a path's disc over those that it meets."""
         if self.is_cartesian:
             return max(1, round(float(np.diff(np.unique(self.ky)).max(initial=1))))
-        k = np.broadcast_to(self.kx + 1j * self.ky, self.shape)
-        return max(1, round(float(np.pi * np.abs(k).max() ** 2 / np.unique(k.round()).size)))
+        kx, ky = np.round(self.kx), np.round(self.ky)
+        met = 1 + np.count_nonzero(np.diff(np.sort(kx + (np.ptp(kx) + 1) * ky, axis=None)))
+        return max(1, round(float(np.pi * np.max(self.kx**2 + self.ky**2) / met)))
 
     @cached_property
     def sweeps(self) -> float:

@@ -176,6 +176,10 @@ class Voxels:
         """`image` (phase, read, ...), within each plane."""
         return blurred(image.reshape(*self.grid, -1), width, (1, 2)).reshape(image.shape)
 
+    def smoothed(self, values: Complex, width: float) -> Complex:
+        """(voxel, ...) `blurred`, over the whole team."""
+        return self.pick(self.blurred(self.team.total(self.image(values)), width))
+
     def pick(self, image: NDArray[Any]) -> NDArray[Any]:
         """(voxel, ...) from `image` (phase, read, ...)."""
         return image.reshape(self.mask.size, *image.shape[2:]).take(self._flat, axis=0)

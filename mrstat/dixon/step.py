@@ -54,7 +54,7 @@ class Step:
             1e-4 * np.mean(self._team.joined(self.gram[:, 0, 0].real))
         ) * (self._pull == 0)
 
-    def _spread(self, step: Complex) -> Complex:
+    def _smoothed(self, step: Complex) -> Complex:
         """C times `step` (unknown, voxel)."""
         return np.asarray(np.einsum("usev,uv->sev", self._rows, step))
 
@@ -95,7 +95,7 @@ class Step:
         """
         model, species = self.model, self.model.species
         step = self._of_voxels(residual)
-        change = model.timed.forward(self._spread(step))
+        change = model.timed.forward(self._smoothed(step))
         # The Hessian lacks what lambda does during a readout, so the step can be too long.
         fall = -np.vecdot(change, residual).real.sum(dtype=float)
         length = np.float32(np.clip(fall / (energy(change) or 1), 0, 1))
@@ -141,7 +141,7 @@ class Step:
         gradient[-1] += self._pull[-1] * self.span * (model.species.rate - self._nearby())
 
         def hessian(step: Complex) -> Complex:
-            weights = model.instant.adjoint(model.instant.forward(self._spread(step)))
+            weights = model.instant.adjoint(model.instant.forward(self._smoothed(step)))
             return np.asarray(self._gathered(weights) + self._added * step)
 
         def precondition(vector: Complex) -> Complex:
@@ -164,10 +164,7 @@ class Step:
         """(voxel,) lambda around each, as far as the voxels there tell it."""
         voxels, rate = self.model.voxels, self.model.species.rate
         weights = self.gram[:, -1, -1].real.astype(float) + 1e-30
-        sums, total = (
-            voxels.pick(voxels.blurred(self._team.total(voxels.image(each)), _NEARBY))
-            for each in (weights * rate, weights)
-        )
+        sums, total = (voxels.smoothed(each, _NEARBY) for each in (weights * rate, weights))
         return np.asarray(sums / total)
 
     def _shared(self, with_fat_times: bool) -> tuple[dict[int, Complex], Complex, Real, Real]:
@@ -181,7 +178,7 @@ class Step:
             follows = -np.einsum("wuv,wv->uv", self._roots.conj(), whitened)
             for at, function in enumerate(model.eddy_functions.astype(np.float32)):
                 moves[at] = follows * function
-                columns[at] = model.instant.forward(turned * function + self._spread(moves[at]))
+                columns[at] = model.instant.forward(turned * function + self._smoothed(moves[at]))
         if with_fat_times and model.count > 1:
             encoding = model.encoding(model.species.coils, RELAXATION)
             overlaps = encoding.jacobians[1][0].overlaps()

@@ -5,11 +5,12 @@ from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.cartesian.model import CartesianModel
 from mrstat.encoding.gridded.convolution import Convolution
-from mrstat.encoding.gridded.model import ROUGH_RANK, GriddedModel
+from mrstat.encoding.gridded.model import GriddedModel
 from mrstat.encoding.model import Model
 from mrstat.encoding.volume.filter import AcrossColumns, WithinPlanes, volume_filter
 from mrstat.encoding.volume.model import VolumeModel
 from mrstat.physics.signal_table import SignalTable
+from mrstat.physics.subspace import LEADING
 
 Filter = Convolution | AcrossColumns | WithinPlanes
 
@@ -19,11 +20,11 @@ def fast_model(
 ) -> Model:
     if voxels.planes > 1:
         # A NUFFT takes 16 images at the price of one, and sparse lines confuse a rough Hessian.
-        is_dense = trajectory.is_cartesian and trajectory.shape[0] > 2 * voxels.shape[0]
+        is_dense = trajectory.is_cartesian and trajectory.kspaces(voxels.shape[0]) > 2
         return VolumeModel(table, trajectory, voxels, coils, noisy, is_dense)
     if trajectory.is_cartesian:
         return CartesianModel(table, trajectory, voxels, coils, noisy, rough=noisy)
-    return GriddedModel(table, trajectory, voxels, coils, noisy, table.rank > ROUGH_RANK)
+    return GriddedModel(table, trajectory, voxels, coils, noisy, table.rank > LEADING)
 
 
 def filter_of(voxels: Voxels, gains: Real) -> Filter:

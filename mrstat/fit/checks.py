@@ -66,6 +66,6 @@ def _aliased(fit: Fit) -> Iterator[Finding]:
     model, misfit = fit.point.problem.model, fit.aliased_misfit
     gains = fit.task.information.amplification(fit.task.free) if misfit else {}
     if (shift := misfit * max(gains.get(name, 0) for name in RELAXATION)) > TOLERATED:
-        kspaces = model.trajectory.shape[0] / model.voxels.shape[0]
+        kspaces = model.trajectory.kspaces(model.voxels.shape[0])
         figures: Figures = {"misfit": misfit * kspaces, "kspaces": kspaces, "shift": shift}
         yield Finding("aliased_misfit", "bad" if shift > UNDETERMINED else "doubtful", figures)

@@ -77,8 +77,7 @@ class Misfit:
         """(voxel,) as w, for the mean e around each: it shows a ghost that is below the noise."""
         voxels, size = point.problem.model.voxels, np.abs(point.amplitude)
         sums, total = (
-            voxels.pick(voxels.blurred(point.team.total(voxels.image(each)), BLOCK / 2))
-            for each in (self.weights * self.excess, self.weights)
+            voxels.smoothed(each, BLOCK / 2) for each in (self.weights * self.excess, self.weights)
         )
         means, in_tissue = sums / (total + 1e-6), size > typical_magnitude(size, point.team) / 2
         low, usual = np.percentile(point.team.joined(means[in_tissue]), (10, 50))

@@ -180,7 +180,7 @@ class Fit:
         if model.voxels.planes == 1 or not model.trajectory.is_lines:
             return 0.0
         left, signal, _ = self.point.central_powers
-        kspaces = model.trajectory.shape[0] / model.voxels.shape[0]
+        kspaces = model.trajectory.kspaces(model.voxels.shape[0])
         return math.sqrt(max(left - self.noise**2, 0) / signal) / kspaces
 
     @property

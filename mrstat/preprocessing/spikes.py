@@ -29,14 +29,16 @@ def spiked_readouts(kspace: KSpace, factor: float) -> Integer:
     power, ratio, found = sample_powers(samples), factor**2, set()
     for readout, sample in _peaks(power, ratio):
         along = sample + _ALONG
-        rivals = [power[readout, along[(along >= 0) & (along < power.shape[1])]]]
+        rivals = power[readout, along[(along >= 0) & (along < power.shape[1])]]
+        if power[readout, sample] <= ratio * rivals.max(initial=0):
+            continue
         if trajectory.is_lines or trajectory.kz is not None:
             repeats = _on_its_line(trajectory, readout)
             if repeats.size == 1:
                 continue
             near = slice(max(sample - _NEAR, 0), sample + _NEAR + 1)
-            rivals.append(power[repeats[repeats != readout], near].ravel())
-        if power[readout, sample] > ratio * np.concatenate(rivals).max(initial=0):
+            rivals = power[repeats[repeats != readout], near]
+        if power[readout, sample] > ratio * rivals.max(initial=0):
             found.add(readout)
     return np.array(sorted(found), int)
 

@@ -66,8 +66,14 @@ class Unmeasured:
 def _beyond_hull(down: Real, across: Real, shape: tuple[int, int]) -> Real:
     """1 or 0 for each frequency of an FFT of that `shape`. A step beyond a sample is within."""
     grid = np.meshgrid(*(np.fft.fftfreq(size, 1 / size) for size in shape), indexing="ij")
-    beyond = np.zeros(shape, bool)
-    for turn in np.exp(1j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS):
-        reach = np.abs(down * turn.real + across * turn.imag).max()
+    turns = np.exp(1j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)
+    points, beyond = np.ravel(down - 1j * across), np.zeros(shape, bool)
+
+    def reaches(some: Complex) -> Real:
+        return np.array([np.abs((some * turn).real).max() for turn in turns])
+
+    # A few of them show a disc that the hull holds, and only those outside that can widen it.
+    outer = points[np.abs(points) >= 0.99 * reaches(points[::61]).min()]
+    for turn, reach in zip(turns, reaches(outer), strict=True):
         beyond |= np.abs(grid[0] * turn.real + grid[1] * turn.imag) > reach + 1
     return beyond.astype(float)

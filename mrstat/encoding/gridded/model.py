@@ -27,7 +27,6 @@ from mrstat.encoding.tabulated import Rows, TabulatedJacobian, TabulatedModel
 from mrstat.physics.subspace import LEADING
 from mrstat.physics.tissue import Parameter, Tissue
 
-ROUGH_RANK = LEADING  # in a rough Hessian, whose cost grows with the square of the rank
 _VOXELS = 4096  # that one thread takes at a time
 
 
@@ -127,7 +126,7 @@ class GriddedJacobian(TabulatedJacobian):
     def _hessian(self) -> tuple[Convolution, Real]:
         """With its images' coefficients, as (row of the frame, row, rank, lane)."""
         model = self._base
-        convolution, rank = model.transform.convolution(model.voxels, self._normal_rank(ROUGH_RANK))
+        convolution, rank = model.transform.convolution(model.voxels, self._normal_rank(LEADING))
         leading = np.concatenate([run[..., :rank] for run in self._coefficients])
         return convolution, self.frame.packed(leading)
 

@@ -24,6 +24,7 @@ from mrstat.encoding.volume.stack import StackEncoding
 from mrstat.physics.tissue import Parameter, Tissue
 
 _SPARSE, _OF_REST_IF_SPARSE = 3, 4  # k-spaces, and b of `hessian.py`
+_FLAT = 10  # times the unread share, added to a density of mean 1. Half or twice does as well.
 
 
 def encoding_of(voxels: Voxels, coils: Complex, basis: Complex, path: Trajectory) -> Encoding:
@@ -85,9 +86,9 @@ class VolumeJacobian(TabulatedJacobian):
     @cached_property
     def _hessian(self) -> Hessian:
         model = self._base
-        readouts, samples = model.trajectory.shape
-        is_sparse = model.trajectory.is_cartesian and readouts < _SPARSE * model.voxels.shape[0]
-        density = model.density * samples * (_OF_REST_IF_SPARSE if is_sparse else 1)
+        path = model.trajectory
+        is_sparse = path.is_cartesian and path.kspaces(model.voxels.shape[0]) < _SPARSE
+        density = model.density * path.shape[1] * (_OF_REST_IF_SPARSE if is_sparse else 1)
         return Hessian(
             self._coefficients,
             model.voxels,
@@ -116,4 +117,6 @@ class VolumeJacobian(TabulatedJacobian):
         return of_block
 
     def spectrum(self) -> Real:
-        return self._base.density
+        """Where lines are unread, the coils and the regulariser count, not the density."""
+        path, lines = self._base.trajectory, self._base.voxels.shape[0]
+        return self._base.density + _FLAT * (1 - path.kspaces(lines) / path.sweeps)

@@ -190,5 +190,4 @@ def _tissue_nearby(fit: Fit, point: Iterate, seeming: Real) -> Real:
 
 
 def _blurred(fit: Fit, values: Real) -> Real:
-    voxels = fit.point.problem.model.voxels
-    return np.asarray(voxels.pick(voxels.blurred(voxels.team.total(voxels.image(values)), 1)))
+    return fit.point.problem.model.voxels.smoothed(values, 1)

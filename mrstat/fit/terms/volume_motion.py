@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from mrstat.compute.arrays import Integer, Real
+from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.encoding.volume.model import VolumeModel
 from mrstat.encoding.volume.moved import moved, wave_numbers
 from mrstat.findings import Finding
@@ -25,6 +26,7 @@ _SCALES = np.repeat([1, RADIUS], 3)
 _IN_TRACES = np.repeat([1e3, np.degrees(1)], 3)
 _STILL_FOR = 0.25  # s
 _MOST_GROUPS = 8
+_READOUTS = 64  # that one thread takes at a time, in cache
 _SHIFT_SHARE = 0.1  # within a group, a shift costs only the change of the coils over it
 
 
@@ -77,24 +79,28 @@ class VolumeMotion(RigidMotion):
 
     def _normal_equations(self, point: Iterate) -> tuple[Real, Real]:
         """J^H W J (moment, 6, 6) and J^H W r (moment, 6), for poses times `_SCALES`."""
-        model, signal = point.problem.model, point.residual + point.problem.samples
-        k, voxels = (
-            [each[:, None] for each in wave_numbers(model.trajectory, self.extent)],
-            model.voxels,
-        )
-        by = [
+        model, voxels = point.problem.model, point.problem.model.voxels
+        waves = wave_numbers(model.trajectory, self.extent)
+        placed = [
             point.jacobian.forward((point.density * place * length / RADIUS)[:, None])
             for place, length in zip((voxels.x, voxels.y, voxels.z), self.extent, strict=True)
         ]
-        turning = [by[a - 2] * k[a - 1] - by[a - 1] * k[a - 2] for a in range(3)]
-        power = np.mean(signal.real**2 + signal.imag**2, axis=1, keepdims=True)
-        weights = np.exp(-sum(np.square(each * np.float32(self.detail)) for each in k))
-        weights = np.sqrt(2 * weights / (point.misfit**2 + MODEL_ERROR**2 * power))
-        columns = np.stack([*(each * signal for each in k), *turning, 1j * point.residual], axis=1)
-        columns = (columns * weights[:, None]).view(np.float32).reshape(len(signal), 7, -1)
+
+        def products(own: slice) -> Real:
+            k, by = [each[own, None] for each in waves], [each[own] for each in placed]
+            residual, signal = point.residual[own], point.residual[own] + point.problem.samples[own]
+            turning = [by[a - 2] * k[a - 1] - by[a - 1] * k[a - 2] for a in range(3)]
+            power = np.mean(signal.real**2 + signal.imag**2, axis=1, keepdims=True)
+            weights = np.exp(-sum(np.square(each * np.float32(self.detail)) for each in k))
+            weights = np.sqrt(2 * weights / (point.misfit**2 + MODEL_ERROR**2 * power))
+            columns = np.stack([*(each * signal for each in k), *turning, 1j * residual], axis=1)
+            columns = (columns * weights[:, None]).view(np.float32).reshape(len(signal), 7, -1)
+            return np.asarray(columns @ columns.mT)
+
+        parts = threaded_each(products, blocks(len(point.residual), _READOUTS))
         times, at = _moments(point.problem)
         sums = np.zeros((times.size, 7, 7))
-        np.add.at(sums, at, columns @ columns.mT)
+        np.add.at(sums, at, np.concatenate(parts))
         return 4 * np.pi**2 * sums[:, :6, :6], 2 * np.pi * sums[:, :6, 6]
 
 
