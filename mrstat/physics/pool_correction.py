@@ -26,7 +26,7 @@ def pool_correction(table: SignalTable, sequence: Sequence, semisolid: Semisolid
     box = table.spline.box.copy()
     brain = np.log(np.array([_T1, _T2]) * [[t1_factor(semisolid.field)], [1]])
     box[:2] = np.clip(brain, box[:2, :1], box[:2, 1:])
-    fields = np.maximum(np.array(table.spline.knots) // 5, max(2 * table.ripple_nodes // 3, 4))
+    fields = np.maximum(np.array(table.spline.knots) // 5, max(2 * table.ripple_nodes // 3 + 1, 4))
     counts = np.where(_NODES, _NODES, fields)
     points = [chebyshev.chebpts1(n) for n in np.where(np.ptp(box, axis=1), counts, 1)]
     if width := np.ptp(box[-1]):  # its first node moves to no pool, which needs no simulation

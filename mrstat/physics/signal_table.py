@@ -38,7 +38,9 @@ _COARSE_TOLERANCE = 8e-3  # the same, which fluid's errors dominate
 # Per unit of log T1, log T2 and log B1. A spoiled train's echoes ripple with B1, and what the nodes
 # miss of that outweighs the other axes, and misleads a fitted field. With a pool, fewer than
 # 9 along B1 still bias T1 by 1 % and T2 by 2 %.
-_NODES, _SPOILED_NODES, _POOLED_NODES = (3.3, 2.7, 9), (2.6, 2.4, 20), (2.7, 1.8, 11.5)
+_NODES, _SPOILED_NODES = (3.3, 2.7, 9), (2.6, 2.4, 20)
+_POOLED_NODES, _RINGING_NODES = (2.3, 1.7, 11.5), (3.1, 1.8, 11.5)
+_RINGING = 7  # nodes along B1 for brain's echoes: with more, a chessboard would confuse them
 _FEWEST_NODES, _B1 = 4, PARAMETERS.index("b1")
 _RIPPLE_NODES, _RIPPLE_LEFT = 48, 3e-3  # the most, and the share of the echoes that they may miss
 _NODES_PER_CYCLE = 24  # of B0 phase in one TR
@@ -76,12 +78,13 @@ class SignalTable:
         tolerance = _COARSE_TOLERANCE if coarse else TOLERANCE
         ripples = has_ripple(sequence, ranges)
         pooled = coarse and box[PARAMETERS.index("pool")].any()
-        nodes = _POOLED_NODES if pooled else _SPOILED_NODES if coarse or ripples else _NODES
-        density = (*nodes, _NODES_PER_CYCLE * b0_time, 0)  # the pool is nearly a parabola
-        counts = np.where(width > 0, np.ceil(width * density).clip(_FEWEST_NODES), 1).astype(int)
         places, semisolid = np.random.default_rng(0).random((AXES, 64)), pool_of(sequence, ranges)
         needed = _nodes_for_ripple(sequence, box[_B1], semisolid) if pooled and ripples else 0
-        is_smooth = 2 * needed <= counts[_B1] + 1  # then a chessboard confuses none of its degrees
+        is_smooth = needed <= _RINGING
+        nodes = _SPOILED_NODES if coarse or ripples else _NODES
+        nodes = (_POOLED_NODES if is_smooth else _RINGING_NODES) if pooled else nodes
+        density = (*nodes, _NODES_PER_CYCLE * b0_time, 0)  # the pool is nearly a parabola
+        counts = np.where(width > 0, np.ceil(width * density).clip(_FEWEST_NODES), 1).astype(int)
         counts[_B1] = max(counts[_B1], needed)
         probes = Tissue(box[:, :1] + width[:, None] * places, semisolid)
         weights, most = _weights(probes, box)[:, None], _MAX_GROWTH * counts.prod()
