@@ -38,7 +38,7 @@ _COARSE_TOLERANCE = 8e-3  # the same, which fluid's errors dominate
 # Per unit of log T1, log T2 and log B1. A spoiled train's echoes ripple with B1, and what the nodes
 # miss of that outweighs the other axes, and misleads a fitted field. With a pool, fewer than
 # 9 along B1 still bias T1 by 1 % and T2 by 2 %.
-_NODES, _SPOILED_NODES = (3.3, 2.7, 9), (2.6, 2.4, 20)
+_NODES, _SPOILED_NODES = (3.3, 2.7, 9.0), (2.6, 2.4, 20.0)
 _POOLED_NODES, _RINGING_NODES = (2.3, 1.7, 11.5), (3.1, 1.8, 11.5)
 _RINGING = 7  # nodes along B1 for brain's echoes: with more, a chessboard would confuse them
 _FEWEST_NODES, _B1 = 4, PARAMETERS.index("b1")

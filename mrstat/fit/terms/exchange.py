@@ -37,6 +37,7 @@ _THEIR_MISFIT = 0.006  # of the signal: what wrong ones can leave, and a first s
 _MOST_REGIONS = 36  # blocks among which the misfit averages out: as many as the B1 field can follow
 _ABSENT = 0.05  # of the typical pool; so small a one says nothing of its constants
 _STILL_MOVING = 0.1  # in the median log T1 or log T2: more than the constants could move them
+_EDGE = 0.9  # in log T1: more than from white to grey matter, less than from that to fluid or fat
 _RIDGE = 1e-5  # of a voxel's energy, for what has no effect on it, as the pool in fluid
 
 
@@ -180,7 +181,11 @@ def _projected(fit: Fit, widened: Iterate, free: Boolean) -> tuple[Real, Real, R
     assert fit.tables
     problem, quadratic, moves, columns = widened.problem, widened.quadratic(), [], []
     assert problem.unknowns.shared and problem.penalties.pull is not None
-    weights = problem.unknowns.shared.robust_weights * fit.misfit.regional_weights(fit.point)
+    shared = problem.unknowns.shared
+    weights = shared.robust_weights * fit.misfit.regional_weights(fit.point)
+    # Beside fluid or fat a voxel mixes more tissues, and rings more, than its one mixture allows.
+    longest, shortest = (each.coordinate("t1") for each in shared.partners)
+    weights /= 1 + ((longest - shortest) / _EDGE) ** 8
     slopes = fit.tables.pool_slopes(free)
     alone = _taken_up_alone(fit.tables.table, widened, slopes) * weights[:, None]
     for slope, changes in zip(slopes, alone, strict=True):
