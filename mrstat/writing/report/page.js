@@ -24,13 +24,14 @@ function showRecord(record) {
   if (!record.sequence) return;
   const { type, pulses, duration_s, tr_ms, te_ms, rf_shape, rf_duration_ms } = record.sequence;
   const span = (values) => [...new Set([Math.min, Math.max].map((end) => short(values.reduce((a, b) => end(a, b)), 4)))].join(" to ");
+  const echoes = record.slices?.find((slice) => slice.echoes)?.echoes;
   fillTable("sequence", Object.entries({
     Type: `${type}, from ${record.sequence_source}`,
     Length: `${pulses} pulses in ${short(duration_s)} s`,
-    "TR, TE": `${span(tr_ms)} ms, ${span(te_ms)} ms`,
+    "TR, TE": `${span(tr_ms)} ms, ${span(echoes?.te_ms ?? te_ms)} ms`,
     "RF pulse": `${rf_shape}, ${rf_duration_ms} ms`,
     ...(record.axes && { Axes: record.axes }),
-    "B1, B0": `${record.options.b1}, ${record.options.b0}`,
+    "B1, B0": `${record.options.b1}, ${echoes ? "from the echoes" : record.options.b0}`,
     Pipeline: `${record.pipeline}, mrstat ${record.mrstat_version}`,
     Reconstructed: record.date.replace("T", " "),
   }));
