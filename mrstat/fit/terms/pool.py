@@ -69,10 +69,11 @@ class Pool(Term):
         if self.model == "fitted":
             # The misfit that leaving it out would add, against that which may have made it.
             added = _strength(fit) / task.determination.amplification["pool"]
-            added /= fit.misfit.regional + fit.misfit.resolution + fit.aliased_misfit + ACCURACY
+            unseen = fit.aliased_misfit + (fit.tables.table.error if fit.tables else 0) + ACCURACY
+            added /= fit.misfit.regional + fit.misfit.resolution + unseen
             # Strange constants speak against it, unless an error of the model has moved them.
             saved = self.penalty(fit) + (not fit.has_misfit) * fit.term(Exchange).penalty(fit)
-            if INDEPENDENT_ERRORS / 2 * math.log1p(added**2) < saved:
+            if INDEPENDENT_ERRORS / 2 * math.log1p(added**2) < saved + PRICE:  # for rough guesses
                 yield type(self)("none")
         elif task.has_smooth_b1 and (fit.has_misfit or fit.penalty > PRICE or _may_hide(fit)):
             yield type(self)("assumed")
