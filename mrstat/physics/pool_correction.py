@@ -18,7 +18,7 @@ from mrstat.physics.signal_table import SignalTable
 from mrstat.physics.tissue import Tissue
 
 _T1, _T2 = (0.55, 2.8), (0.03, 0.2)  # s at 3 T, from muscle and white matter to a lesion
-_NODES = 4, 3, 0, 0, 3  # which keep delta to 0.1 % of c. B1 and B0 follow the table.
+_NODES = 4, 3, 0, 0, 4  # which keep delta to 0.1 % of c. B1 and B0 follow the table.
 
 
 def pool_correction(table: SignalTable, sequence: Sequence, semisolid: Semisolid) -> Spline:

@@ -38,6 +38,7 @@ _MOST_REGIONS = 36  # blocks among which the misfit averages out: as many as the
 _ABSENT = 0.05  # of the typical pool; so small a one says nothing of its constants
 _STILL_MOVING = 0.1  # in the median log T1 or log T2: more than the constants could move them
 _EDGE = 0.9  # in log T1: more than from white to grey matter, less than from that to fluid or fat
+_AT_EDGE = 0.35  # the weight that is left there, since that is where most of the cortex lies
 _RIDGE = 1e-5  # of a voxel's energy, for what has no effect on it, as the pool in fluid
 
 
@@ -185,7 +186,7 @@ def _projected(fit: Fit, widened: Iterate, free: Boolean) -> tuple[Real, Real, R
     weights = shared.robust_weights * fit.misfit.regional_weights(fit.point)
     # Beside fluid or fat a voxel mixes more tissues, and rings more, than its one mixture allows.
     longest, shortest = (each.coordinate("t1") for each in shared.partners)
-    weights /= 1 + ((longest - shortest) / _EDGE) ** 8
+    weights *= _AT_EDGE + (1 - _AT_EDGE) / (1 + ((longest - shortest) / _EDGE) ** 8)
     slopes = fit.tables.pool_slopes(free)
     alone = _taken_up_alone(fit.tables.table, widened, slopes) * weights[:, None]
     for slope, changes in zip(slopes, alone, strict=True):

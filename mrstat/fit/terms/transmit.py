@@ -151,6 +151,8 @@ class Transmit(Term):
         if self.last is not None and self.change:
             undone = -(step @ mean_square @ self.last) / self.change**2
             step = step / (1 + undone) if undone > _OVERSHOT else step
+        # A large misfit can ask for far more than a field differs from nominal, and stay there.
+        step = step / max(np.sqrt(step @ mean_square @ step) / _adjusted(fit.task), 1)
         unknowns.split(x)[1][:] += step
         assert isinstance(quadratic.precondition, Preconditioner)
         variance = np.sum(mean_square * quadratic.precondition.schur_inverse) * point.misfit**2 / 2
