@@ -73,10 +73,14 @@ def trajectories(size: int = 192) -> list[str]:
     return [f"{seconds / lines:.1f}x ({seconds:.1f} s against {lines:.1f} s)" for seconds in others]
 
 
+def empty_cache(folder: Path) -> dict[str, str]:
+    return {"NUMBA_CACHE_DIR": str(folder), "XDG_CACHE_HOME": str(folder)}
+
+
 def main(folder: Path) -> None:
     logging.getLogger("mrstat").setLevel(logging.ERROR)
     scan, small = quick_scan(folder / "in-vivo.h5", 224, 13), quick_scan(folder / "small.h5", 96, 1)
-    first = recon(scan, NUMBA_CACHE_DIR=str(folder / "cache"))
+    first = recon(scan, **empty_cache(folder / "cache"))
     recon(
         small, "--pipeline", "paper", "--set", "fit.iterations=1", "--set", "fit.inner_iterations=1"
     )
@@ -137,7 +141,11 @@ def main(folder: Path) -> None:
         ("704 x 704 against 224 x 224", (704, 13, 1)),
     ):
         row(f"{name}: time / memory", against(scan, quick_scan(folder / "other.h5", *other)))
-    row("First run, with compilation", f"{first.seconds:.0f} s")
+    first_brain = recon(brain.scan, *brain.options, **empty_cache(folder / "second cache"))
+    row(
+        "First run, with compilation: in-vivo / brain protocol",
+        f"{first.seconds:.0f} s / {first_brain.seconds:.0f} s",
+    )
     fill_in(PAGE, "figures", f"On {hardware()}:\n\n" + table(["Measure", "Result"], rows))
     fill_in(PAGE, "kernels", kernels.against_limits())
     fill_in(PAGE, "ranks", kernels.many_ranks())
