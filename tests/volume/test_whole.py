@@ -1,11 +1,15 @@
 """3D scans with a ky and a kz for every pulse, which are fitted whole or in slabs."""
 
 import os
+import subprocess
+import sys
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import read_series, run, values
 from volumes import PLANES, SIZE, Scan
 
 import mrstat
@@ -49,6 +53,15 @@ def test_scattered_lines_give_right_maps(scattered):
     result = mrstat.reconstruct(scattered[1], **QUICK)
     assert result.record["volume"]["fitted"] == "whole" and result.verdict == "good"
     assert max(scattered[0].errors(result.maps).values()) < 1.5
+
+
+def test_two_ranks_share_a_whole_volume_and_give_the_same_maps(scattered, tmp_path):
+    options = ["recon", scattered[1], "--b1", "nominal", "--tissue", "plain", "-o"]
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", "2", sys.executable]
+    subprocess.run([*launcher, "-m", "mrstat", *options, tmp_path / "two"], check=True, timeout=200)
+    assert run(*options, tmp_path / "one") == 0
+    one, two = (np.array([*map(values, read_series(tmp_path / n)["T1"])]) for n in ("one", "two"))
+    assert np.abs(one - two).mean() < 1e-3 * one.mean()
 
 
 def test_slabs_give_right_maps_and_resume(scattered, tmp_path, monkeypatch):

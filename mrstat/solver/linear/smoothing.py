@@ -89,7 +89,7 @@ class Smoothing:
             foreign[outer] - local[rows[inner], :, lanes[inner]],
             self.beyond[links, 1],
         )
-        pull = self.ties[links, 1:] * self.scales * difference
+        pull = self.ties[links, 1:2] * self.scales * difference
         if beyond.size:
             pull -= beyond * np.vecdot(beyond, difference)[:, None]
         np.subtract.at(out.transpose(0, 2, 1), (rows[inner], lanes[inner]), pull.astype(out.dtype))
