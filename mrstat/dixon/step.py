@@ -54,7 +54,7 @@ class Step:
             1e-4 * np.mean(self._team.joined(self.gram[:, 0, 0].real))
         ) * (self._pull == 0)
 
-    def _smoothed(self, step: Complex) -> Complex:
+    def _spread(self, step: Complex) -> Complex:
         """C times `step` (unknown, voxel)."""
         return np.asarray(np.einsum("usev,uv->sev", self._rows, step))
 
@@ -95,7 +95,7 @@ class Step:
         """
         model, species = self.model, self.model.species
         step = self._of_voxels(residual)
-        change = model.timed.forward(self._smoothed(step))
+        change = model.timed.forward(self._spread(step))
         # The Hessian lacks what lambda does during a readout, so the step can be too long.
         fall = -np.vecdot(change, residual).real.sum(dtype=float)
         length = np.float32(np.clip(fall / (energy(change) or 1), 0, 1))
@@ -141,7 +141,7 @@ class Step:
         gradient[-1] += self._pull[-1] * self.span * (model.species.rate - self._nearby())
 
         def hessian(step: Complex) -> Complex:
-            weights = model.instant.adjoint(model.instant.forward(self._smoothed(step)))
+            weights = model.instant.adjoint(model.instant.forward(self._spread(step)))
             return np.asarray(self._gathered(weights) + self._added * step)
 
         def precondition(vector: Complex) -> Complex:
@@ -178,7 +178,7 @@ class Step:
             follows = -np.einsum("wuv,wv->uv", self._roots.conj(), whitened)
             for at, function in enumerate(model.eddy_functions.astype(np.float32)):
                 moves[at] = follows * function
-                columns[at] = model.instant.forward(turned * function + self._smoothed(moves[at]))
+                columns[at] = model.instant.forward(turned * function + self._spread(moves[at]))
         if with_fat_times and model.count > 1:
             encoding = model.encoding(model.species.coils, RELAXATION)
             overlaps = encoding.jacobians[1][0].overlaps()

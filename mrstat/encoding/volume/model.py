@@ -24,7 +24,7 @@ from mrstat.encoding.volume.stack import StackEncoding
 from mrstat.physics.tissue import Parameter, Tissue
 
 _SPARSE, _OF_REST_IF_SPARSE = 3, 4  # k-spaces, and b of `hessian.py`
-_FLAT = 10  # times the unread share, added to a density of mean 1. Half or twice does as well.
+_FLAT = 10  # times the unread share, added to a density of mean 1.
 
 
 def encoding_of(voxels: Voxels, coils: Complex, basis: Complex, path: Trajectory) -> Encoding:

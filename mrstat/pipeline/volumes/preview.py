@@ -1,6 +1,6 @@
 """A 3D scan's first trains, which are fitted while the others are still being scanned.
 
-This is done inline only, since a preview of a volume adds a quarter to its work.
+This is done inline only, since a preview of a volume adds to its work.
 """
 
 from collections import deque
