@@ -17,6 +17,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from mrstat.compute.building.translation import ARITHMETIC, translated
 from mrstat.compute.compiling import Kernel, Source
 from mrstat.compute.machine_code import MachineCode
+from mrstat.compute.simd import BYTES
 
 _BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
 _NO_UNROLLING = "llvm.loop.unroll.runtime.disable"
@@ -41,6 +42,8 @@ class _RolledLowering(lowering.Lower):  # type: ignore[misc]
 
     def post_lower(self) -> None:
         super().post_lower()
+        self.function.attributes.alignstack = BYTES  # or a spilled vector straddles two cache lines
+        self.function.attributes.add("nounwind")  # llvmlite writes that only beside another
         mark = self.module.add_metadata([self.module.add_metadata([_NO_UNROLLING])])
         if len(mark.operands) == 1:
             mark.operands = _Cycle((mark, *mark.operands))

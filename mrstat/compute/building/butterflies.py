@@ -117,7 +117,7 @@ def _typed(
                 points[t] = points[t].turned(*(splat(builder, part, piece) for part in parts))
             return points
 
-        def butterfly(first: Any, p: Any, before: bool, after: bool) -> None:
+        def butterfly(first: Any, gap: Any, p: Any, before: bool, after: bool) -> None:
             # Swapping real and imaginary parts on the way in and out conjugates every root.
             swap = whole(int(before)) if before or after else builder.zext(adjoint, whole)
             parts = (builder.mul(o, whole(pieces)) for o in (swap, builder.xor(swap, whole(1))))
@@ -131,18 +131,21 @@ def _typed(
                 builder.store(point.re, re, align=1)
                 builder.store(point.im, im, align=1)
 
-        def through_runs(p: Any, before: bool, after: bool) -> None:
+        def through_runs(gap: Any, p: Any, before: bool, after: bool) -> None:
             with cgutils.for_range(builder, builder.mul(runs, whole(pieces))) as loop:
                 run, own = (f(loop.index, whole(pieces)) for f in (builder.udiv, builder.urem))
                 point = builder.add(p, builder.mul(run, builder.mul(gap, whole(count))))
                 at = builder.add(builder.mul(point, whole(2 * pieces)), own)
-                butterfly(builder.gep(start, [at]), p, before, after)
+                butterfly(builder.gep(start, [at]), gap, p, before, after)
 
-        through_runs(whole(0), False, False)
-        with builder.if_else(adjoint) as branches:
-            for branch, backwards in zip(branches, (True, False), strict=True):
-                with branch, cgutils.for_range(builder, gap, start=whole(1)) as loop:
-                    through_runs(loop.index, backwards, not backwards)
+        # The last stage has no twiddles, and with its gap known, no address takes a register.
+        with builder.if_else(builder.icmp_signed("==", gap, whole(1))) as (final, earlier):
+            with final:
+                through_runs(whole(1), whole(0), False, False)
+            with earlier, builder.if_else(adjoint) as branches:
+                for branch, backwards in zip(branches, (True, False), strict=True):
+                    with branch, cgutils.for_range(builder, gap) as loop:
+                        through_runs(gap, loop.index, backwards, not backwards)
 
     return types.none(x, types.intp, types.intp, roots, types.boolean, radix), generate
 
