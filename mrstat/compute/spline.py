@@ -6,7 +6,7 @@ An axis with a single knot is constant. Points outside the box take the value at
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 from mrstat.compute import simd
 from mrstat.compute.arrays import Integer, Real
 from mrstat.compute.compiling import inlined, kernel
+from mrstat.compute.lanes import LANES
 from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.simd import Vector, filled, load, store
 
@@ -22,6 +23,10 @@ AXES = 5
 _CELLS_PER_NODE = 2
 # The four B-splines that overlap a cell, as polynomials in the position within it.
 _CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+Axes = tuple[Integer, Integer, Integer, Integer, Real]
+"""From the outermost sum on: the axis, its knots, their stride, the row that takes its slope or 0
+for none, and its ends."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +36,7 @@ class Spline:
     components: int
     box: Real
     """(axis, 2) the ends of each axis."""
+    _ways: dict[tuple[int, ...], tuple[Real, Real, Axes]] = field(default_factory=dict, init=False)
 
     @classmethod
     def from_chebyshev(cls, coefficients: Real, box: Real) -> Self:
@@ -38,7 +44,8 @@ class Spline:
         components, lanes = coefficients.shape[AXES], simd.lanes(np.float32)
         padded = np.pad(coefficients, [*[(0, 0)] * AXES, (0, -components % lanes)])
         values = simd.grouped(padded, np.float32)
-        for axis, count in enumerate(coefficients.shape[:AXES]):
+        # From the last axis, so that the largest products have the longest rows.
+        for axis, count in reversed([*enumerate(coefficients.shape[:AXES])]):
             if count > 1:
                 cells = _CELLS_PER_NODE * count if count > 4 else 1  # which holds a cubic exactly
                 x, design = _sampled(cells)
@@ -58,17 +65,18 @@ class Spline:
         """With the components times `axes` (component, new component)."""
         lanes = self.values.shape[-1]
         padded = np.pad(axes, [(0, -size % lanes) for size in axes.shape])
-        values = simd.zeros((padded.shape[1] // lanes, *self.knots), np.float32)
-        for old, new in np.ndindex(len(padded) // lanes, len(values)):
-            block = padded[old * lanes :, new * lanes :][:lanes, :lanes]
-            values[new].reshape(-1, lanes)[:] += self.values[old].reshape(-1, lanes) @ block
+        matrix = simd.grouped(padded, np.float32)
+        values = simd.empty((len(matrix), *self.knots), np.float32)
+        old, new = (each.reshape(len(each), -1, lanes) for each in (self.values, values))
+        parts = blocks(old.shape[1], 8192)
+        threaded_each(lambda part: _turn(old, matrix, part.start, part.stop, new), parts)
         return replace(self, values=values, components=axes.shape[1])
 
     def plus(self, other: "Spline") -> Self:
         """The sum, on this spline's knots and with its components."""
         groups = -(-self.components // self.values.shape[-1])
         values = other.values[:groups]
-        for axis, knots in enumerate(self.knots):
+        for axis, knots in reversed([*enumerate(self.knots)]):
             if knots > 1:
                 x, design = _sampled(knots - 3)
                 (low, high), (first, last) = self.box[axis], other.box[axis]
@@ -97,23 +105,29 @@ class Spline:
 
         Zeros fill the components up to whole vectors.
         """
+        if along not in self._ways:
+            self._ways[along] = self._way(along)
+        values, kept, axes = self._ways[along]
+        out = simd.empty((points.shape[1], 1 + len(along), len(kept)), np.float32)
+        points = np.ascontiguousarray(points, float)
+
+        def fill(block: slice) -> None:
+            weights = np.zeros((AXES, 2, 4), np.float32)
+            _evaluate(values, kept, axes, points, block.start, weights, out[block])
+
+        threaded_each(fill, blocks(len(out), 4096))
+        return out.reshape(*out.shape[:2], kept.size)
+
+    def _way(self, along: tuple[int, ...]) -> tuple[Real, Real, Axes]:
         knots, lanes = np.array(self.knots), self.values.shape[-1]
         groups = -(-self.components // lanes)
         kept = simd.grouped(np.arange(groups * lanes) < self.components, np.float32)
-        out = simd.empty((points.shape[1], 1 + len(along), groups), np.float32)
         rows = np.array([1 + along.index(axis) if axis in along else 0 for axis in range(AXES)])
         strides = np.array(self.values.strides[1:-1]) // simd.BYTES * (knots > 1)
         # The innermost sum is the most frequent, so it takes an axis that needs no slope.
         order = np.lexsort((rows == 0, knots > 1))
-        axes = knots[order], strides[order], rows[order], self.box[order]
-        points, values = points[order], self.values.reshape(len(self.values), -1, lanes)
-
-        def fill(block: slice) -> None:
-            weights, own = np.zeros((AXES, 2, 4), np.float32), points[:, block].copy()
-            _evaluate(values, kept, axes, own, weights, out[block])
-
-        threaded_each(fill, blocks(len(out), 4096))
-        return out.reshape(*out.shape[:2], groups * lanes)
+        axes = order, knots[order], strides[order], rows[order], self.box[order]
+        return self.values.reshape(len(self.values), -1, lanes), kept, axes
 
 
 def interpolant(values: Real, points: list[Real]) -> Real:
@@ -151,17 +165,33 @@ def _along(axis: int, change: Real, values: Real) -> Real:
     return changed
 
 
-Axes = tuple[Integer, Integer, Integer, Real]
-"""For each: its knots, their stride, the row that takes its slope or 0 for none, and its ends."""
+@kernel
+def _turn(old: Real, matrix: Real, start: int, stop: int, new: Real) -> None:
+    """For those knots of (group, knot, lane). `matrix` is (new group, old component, lane)."""
+    lanes = old.shape[2]
+    for first in range(start, stop, 4):
+        knots = first, min(first + 1, stop - 1), min(first + 2, stop - 1), min(first + 3, stop - 1)
+        for group in range(len(new)):
+            a = b = c = d = filled(new, 0)
+            for k in range(np.uint64(matrix.shape[1] // lanes)):
+                own = old[k, knots[0]], old[k, knots[1]], old[k, knots[2]], old[k, knots[3]]
+                for i in range(np.uint64(LANES)):
+                    row = load(matrix, (group, k * lanes + i))
+                    a, b = a + row * own[0][i], b + row * own[1][i]
+                    c, d = c + row * own[2][i], d + row * own[3][i]
+            for at, total in enumerate((a, b, c, d)):
+                store(new, (group, knots[at]), total)
 
 
 @kernel
-def _evaluate(values: Real, kept: Real, axes: Axes, points: Real, w: Real, out: Real) -> None:
-    """`w` (axis, 2, 4) is zeroed scratch for the B-splines and their slopes."""
-    knots, strides, rows, _ = axes
+def _evaluate(
+    values: Real, kept: Real, axes: Axes, points: Real, first: int, w: Real, out: Real
+) -> None:
+    """For the `points` from `first` on. `w` (axis, 2, 4) is zeroed scratch."""
+    _, knots, strides, rows, _ = axes
     zero = filled(values, 0)
     for point in range(len(out)):
-        corner = _weigh(axes, points, point, w)
+        corner = _weigh(axes, points, first + point, w)
         for group in range(out.shape[2]):
             value = along_0 = along_1 = along_2 = along_3 = along_4 = zero
             for a in range(min(knots[0], 4)):
@@ -190,13 +220,13 @@ def _evaluate(values: Real, kept: Real, axes: Axes, points: Real, w: Real, out: 
 
 @inlined
 def _weigh(axes: Axes, points: Real, point: int, w: Real) -> int:
-    """Fills `w`, and returns the place of the first knot."""
-    (knots, strides, _, box), corner = axes, 0
+    """Fills `w` with the B-splines and their slopes, and returns the place of the first knot."""
+    (order, knots, strides, _, box), corner = axes, 0
     for axis in range(AXES):
         w[axis, 0, 0], cells = 1, knots[axis] - 3
         if cells > 0:
             density = cells / (box[axis, 1] - box[axis, 0])
-            position = min(max((points[axis, point] - box[axis, 0]) * density, 0), cells)
+            position = min(max((points[order[axis], point] - box[axis, 0]) * density, 0), cells)
             first = max(min(int(position), cells - 1), 0)
             corner, t = corner + first * strides[axis], position - first
             for i in range(4):

@@ -93,7 +93,7 @@ def pulse_maps(
     evolution = free_evolution(tissue, free, np.array([[0, 0, 1, 1], [step, 0, 1, 1.0]]))
     b1, index = np.unique(tissue.values("b1"), return_inverse=True)  # a table's nodes share a few
     angle = nodes.angles[..., None, None] * np.abs(pulse.envelope)[:, None] * b1
-    rotations = np.stack([angle, np.cos(angle), np.sin(angle)], axis=3).take(index, axis=-1)
+    rotations = np.stack([angle, np.cos(angle), np.sin(angle)], axis=3)
     # The frame follows the RF axis, which the slice gradient turns as seen by each sub-slice.
     axis = np.angle(pulse.envelope) + 2 * np.pi * np.outer(depths, pulse.twist)
     turns = np.exp(-1j * np.diff(axis, prepend=0, append=0))
@@ -101,7 +101,7 @@ def pulse_maps(
     groups, rows = len(tissue) // simd.lanes(float), 1 + len(free)
     maps = simd.zeros((groups, depths.size, len(nodes.angles), rows, 4, 3, NODES), float)
     _step_through(
-        simd.grouped(rotations, float),
+        (rotations, index.reshape(groups, -1), simd.empty(rotations.shape[2:4], float)),
         simd.grouped(evolution, float),
         turns,
         1 + free.index("b1") if "b1" in free else 0,
@@ -117,11 +117,20 @@ def pulse_maps(
 
 @kernel
 def _step_through(
-    rotations: Real, evolution: Real, turns: Complex, b1_row: int, state: Real, maps: Real
+    rotations: tuple[Real, Integer, Real],
+    evolution: Real,
+    turns: Complex,
+    b1_row: int,
+    state: Real,
+    maps: Real,
 ) -> None:
-    groups, depths, pieces, rows = maps.shape[:4]
-    for group, depth, piece, node in np.ndindex(groups, depths, pieces, rotations.shape[2]):
-        table, rotation = evolution[group], rotations[group, piece, node]
+    """`rotations` are (piece, node, step, 3, B1), each voxel's B1, and room (step, 3, lane)."""
+    (groups, depths, pieces, rows), (by_b1, b1, rotation) = maps.shape[:4], rotations
+    for group, piece, node, depth in np.ndindex(groups, pieces, by_b1.shape[1], depths):
+        table = evolution[group]
+        for step, part in np.ndindex(len(rotation) * (depth == 0), 3):
+            for lane in range(b1.shape[1]):
+                rotation[step, part, lane] = by_b1[piece, node, step, part, b1[group, lane]]
         for at, axis in np.ndindex(4 * rows, 3):
             store(state, (at, axis), 1.0 if at == axis else 0.0)
         for step in range(turns.shape[1]):

@@ -10,7 +10,6 @@ by exp(-D (2 pi)^2 t mean |q + moment so far|^2), and Z(q) by exp(-D (2 pi)^2 t 
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -104,11 +103,6 @@ class Graph:
     def steps(self) -> int:
         return len(self.links[0]) - 1
 
-    @cached_property
-    def step(self) -> Integer:
-        """(triple,)"""
-        return np.repeat(np.arange(self.steps), np.diff(self.links[0]))
-
     @property
     def width(self) -> int:
         """The most triples in one step."""
@@ -116,19 +110,19 @@ class Graph:
 
     def near(self, moments: Real, reach: ArrayLike) -> States:
         """The F that lie within `reach` (3,) of `moments` (step, 3), which are NaN for none."""
-        parts, reach = [], np.broadcast_to(reach, 3)
-        for member, sign in enumerate((1, -1)):
-            triple, step = np.arange(len(self.labels)), self.step
-            for axis in np.argsort(-np.ptp(self.labels[::16], axis=0) / reach):
-                within = (
-                    np.abs(sign * self.labels[triple, axis] - moments[step, axis]) < reach[axis]
-                )
-                triple, step = triple[within], step[within]
-            place = triple - self.links[0][step]
-            found = step, 3 * place + 3 + member, sign * self.labels[triple] - moments[step]
-            parts.append([part[place >= member] for part in (*found, self.sizes[triple, member])])
-        order = np.argsort(np.concatenate([part[0] for part in parts]), kind="stable")
-        return States(*(np.concatenate(pair)[order] for pair in zip(*parts, strict=True)))
+        starts, reach = self.links[0], np.broadcast_to(reach, 3)
+        # One axis, whatever the sign, rules nearly all of them out.
+        axis = np.argmax(np.ptp(self.labels[:: 1 + len(self.labels) // 1000], axis=0) / reach)
+        gaps = np.abs(self.labels[:, axis]) - np.repeat(np.abs(moments[:, axis]), np.diff(starts))
+        triple = np.flatnonzero(np.abs(gaps, out=gaps) < reach[axis])
+        step = np.searchsorted(starts, triple, side="right") - 1
+        labels, place = self.labels.take(triple, axis=0), triple - starts[step]
+        apart = np.stack([labels, -labels]) - moments[step]
+        member, at = np.nonzero((np.abs(apart) < reach).all(axis=2) & (place >= [[0], [1]]))
+        order = np.argsort(step[at], kind="stable")
+        member, at = member[order], at[order]
+        slot, size = 3 * place[at] + 3 + member, self.sizes[triple[at], member]
+        return States(step[at], slot, apart[member, at], size)
 
     def seen(self) -> tuple[Seen, Real, Real]:
         """The states that the readouts see, and the kz and the size (entry,) of each."""
@@ -141,7 +135,7 @@ class Graph:
         """(triple, 3) what is left of each source after `times` (step,) in s, or (0, 3) for all."""
         if not diffusivity:
             return np.empty((0, 3))
-        timeline, step = self.timeline, self.step
+        timeline, step = self.timeline, np.repeat(np.arange(self.steps), np.diff(self.links[0]))
         q, mean = self.labels / timeline.extent, timeline.course[step, :3]
         came_from = (sign * q - timeline.moment[step] for sign in (1, -1))
         squares = [np.vecdot(p, p + 2 * mean) + timeline.course[step, 3] for p in came_from]
@@ -153,17 +147,14 @@ class Graph:
         counts = np.diff(np.searchsorted(kept, starts))
         new_starts = np.append(0, np.cumsum(counts))
         # Where each slot goes, with the empty ones that open every step.
-        moved = np.zeros((len(keep) + self.steps, 3), np.uint16)
+        moved = np.zeros((3, len(keep) + self.steps), np.uint16)
         step = np.repeat(np.arange(self.steps), counts)
-        moved[kept + step + 1] = 3 * (np.arange(kept.size) - new_starts[step] + 1)[:, None] + [
-            0,
-            1,
-            2,
-        ]
+        for member, own in enumerate(moved):
+            own[kept + step + 1] = 3 * (np.arange(kept.size) - new_starts[step] + 1) + member
         before = np.maximum(step - 1, 0)
-        slots = moved.ravel()[3 * (starts[before] + before)[:, None] + sources[kept]]
-        links = new_starts, slots
-        return replace(self, links=links, labels=self.labels[kept], sizes=self.sizes[kept])
+        sources, labels, sizes = (a.take(kept, axis=0) for a in (sources, self.labels, self.sizes))
+        slots = moved.T.ravel().take(np.add(sources.T, 3 * (starts[before] + before), order="C"))
+        return replace(self, links=(new_starts, slots.T.copy()), labels=labels, sizes=sizes)
 
 
 def seen_weights(depths: Real, kz: Real, timeline: Timeline) -> Complex:

@@ -21,7 +21,7 @@ from mrstat.compute.simd import Vector, filled, load, store
 from mrstat.physics.spins.bloch import Train
 from mrstat.physics.spins.epg import TINY, composed, summed
 from mrstat.physics.spins.excitation import Affine, product_after, pulse_at
-from mrstat.physics.spins.pool import Pool, exchange
+from mrstat.physics.spins.pool import Pool, exchange, map_at
 from mrstat.physics.spins.relaxation import Triple, added, evolution_at
 
 SAME = 0.05  # cycles across the field of view or the slice, within which two moments are one
@@ -55,15 +55,17 @@ def play(
     """
     piece, weights, interval, turns = train
     (starts, sources), damping, (seen_starts, seen), seen_weights = graph
-    pooled = len(pool[1]) > 0
+    pooled, zero = len(pool[1]) > 0, filled(out, 0)
     for depth in range(len(maps)):
         own = maps[depth]
         for row, member, part in np.ndindex(states.shape[1], 3, states.shape[3]):
             store(states, (0, row, 3 + member, part), 1.0 * ((row, member, part % 2) == (0, 2, 0)))
         for n in range(len(out)):
             before, after = states[n % 2], states[1 - n % 2]
-            triples = range(starts[n], starts[n + 1])
-            if pooled:
+            triples, slots = range(starts[n], starts[n + 1]), sources[starts[n] : starts[n + 1]]
+            # With no derivatives to wait for, each Z and S are exchanged as they are read.
+            at_once = pooled and len(before) == 1 and not len(damping)
+            if pooled and not at_once:
                 count = starts[n] - starts[n - 1] if n else 1
                 exchange(pool, interval[n], n, before, range(5, 3 * count + 3, 3), 0)
             if len(damping):
@@ -72,26 +74,18 @@ def play(
             wait = evolution_at(evolution, interval[n], 0, turns[n])
             step = _halved(composed(pulse, wait, 1.0))
             for row in range(len(before)):
-                old, new, slot = before[row], after[row], 3
-                for t in triples:
-                    slots = sources[t, 0], sources[t, 1], sources[t, 2]
-                    _write(new, slot, _turned(step, old, slots), False)
-                    if pooled:
-                        store(new, (slot + 2, 2), load(old, (slots[2], 2)))
-                        store(new, (slot + 2, 3), load(old, (slots[2], 3)))
-                    slot += 3
-                recovered = step[3]
+                old, new, recovered = before[row], after[row], step[3]
+                if at_once:
+                    recovered = _exchange_and_turn(step, pool, interval[n], n, old, slots, new)
+                else:
+                    _turn(step, old, slots, new)
                 if row:
                     left = composed(pulse_at(own, piece[n], row, weights, n), wait, 1.0)
                     change = evolution_at(evolution, interval[n], row, turns[n])
                     slope = _halved(summed(left, composed(pulse, change, 0.0)))
                     recovered = slope[3]
-                    for t in triples:
-                        parts = _turned(
-                            slope, before[0], (sources[t, 0], sources[t, 1], sources[t, 2])
-                        )
-                        _write(new, 3 * (t - triples.start + 1), parts, True)
-                zero = filled(out, 0)
+                    for t in range(len(slots)):
+                        _write(new, 3 * t + 3, _turned(slope, before[0], _three(slots, t)), True)
                 _write(new, 3, (recovered, (zero, zero, zero)), True)
                 for entry in range(seen_starts[n], seen_starts[n + 1]):
                     weight, slot = seen_weights[depth, entry], seen[entry]
@@ -99,6 +93,43 @@ def play(
                     more = x * weight.real - y * weight.imag, x * weight.imag + y * weight.real
                     store(out, (n, row, 0), load(out, (n, row, 0)) + more[0])
                     store(out, (n, row, 1), load(out, (n, row, 1)) + more[1])
+
+
+@inlined
+def _turn(step: Affine, old: Real, slots: Integer, new: Real) -> None:
+    """The triples with the source `slots` (triple, 3), from `old` to `new` (slot, part, lane)."""
+    for t in range(len(slots)):
+        own = _three(slots, t)
+        _write(new, 3 * t + 3, _turned(step, old, own), False)
+        if old.shape[1] > 2:
+            store(new, (3 * t + 5, 2), load(old, (own[2], 2)))
+            store(new, (3 * t + 5, 3), load(old, (own[2], 3)))
+
+
+@inlined
+def _exchange_and_turn(
+    step: Affine, pool: Pool, interval: int, n: int, old: Real, slots: Integer, new: Real
+) -> Triple:
+    """`exchange` and `_turn` in one pass. Returns what recovers in the first triple."""
+    (zz, zs, z, sz, ss, s), left = map_at(pool[0], interval, 0), load(pool[1], (n, 0))
+    zs, ss, tiny = zs * left, ss * left, filled(old, TINY)
+    for t in range(len(slots)):
+        own = _three(slots, t)
+        (x_re, y_re, z_re), (x_im, y_im, z_im) = _parts(old, own)
+        s_re, s_im = load(old, (own[2], 2)), load(old, (own[2], 3))
+        real = product_after(step, (x_re, y_re, zz * z_re + zs * s_re), (tiny, tiny, tiny))
+        imaginary = product_after(step, (x_im, y_im, zz * z_im + zs * s_im), (tiny, tiny, tiny))
+        _write(new, 3 * t + 3, (real, imaginary), False)
+        store(new, (3 * t + 5, 2), sz * z_re + ss * s_re)
+        store(new, (3 * t + 5, 3), sz * z_im + ss * s_im)
+    store(new, (5, 2), load(new, (5, 2)) + s)
+    return added(step[3], (step[2][0] * z, step[2][1] * z, step[2][2] * z))
+
+
+@inlined
+def _three(slots: Integer, t: int) -> tuple[int, int, int]:
+    at = np.uint64(t)  # which spares the test for a negative index
+    return slots[at, 0], slots[at, 1], slots[at, 2]
 
 
 @kernel
@@ -251,14 +282,18 @@ def _halved(a: Affine) -> Affine:
 @inlined
 def _turned(halved: Affine, states: Real, slots: tuple[int, int, int]) -> Parts:
     """A triple of `states` (slot, part, lane) after a step, without the recovery."""
-    a, b = load(states, (slots[0], 0)), load(states, (slots[0], 1))
-    c, d = load(states, (slots[1], 0)), load(states, (slots[1], 1))
-    real = a + c, b + d, load(states, (slots[2], 0))
-    imaginary = b - d, c - a, load(states, (slots[2], 1))
-    tiny = filled(states, TINY)
+    (real, imaginary), tiny = _parts(states, slots), filled(states, TINY)
     return product_after(halved, real, (tiny, tiny, tiny)), product_after(
         halved, imaginary, (tiny, tiny, tiny)
     )
+
+
+@inlined
+def _parts(states: Real, slots: tuple[int, int, int]) -> Parts:
+    """Of 2 X, 2 Y and Z."""
+    a, b = load(states, (slots[0], 0)), load(states, (slots[0], 1))
+    c, d = load(states, (slots[1], 0)), load(states, (slots[1], 1))
+    return (a + c, b + d, load(states, (slots[2], 0))), (b - d, c - a, load(states, (slots[2], 1)))
 
 
 @inlined

@@ -105,7 +105,7 @@ class TimelinePlayer:
 
         def trial() -> bool:
             steps, lanes = replace(self._steps, largest_b1=1.3), simd.lanes(np.float32)
-            player = TimelinePlayer(self._timeline, steps, np.float32, None, False)
+            player = TimelinePlayer(self._timeline, steps, np.float32, None, coarse=True)
             tissue = Tissue.of(1.0, _TRIAL_T2, np.linspace(0.7, 1.3, lanes))
             depths = sub_slices(steps.time_bandwidth, coarse=True)[0]
             upper = depths[depths >= 0]
@@ -139,7 +139,7 @@ class TimelinePlayer:
     def _graph_for(self, t2: float) -> Any:
         step = _T2_STEP ** (1 + self._coarse)
         top = _LEAST_T2 * step ** np.ceil(np.log(max(t2 / _LEAST_T2, 1)) / np.log(step))
-        top = min(top, _LONGEST_T2) if t2 <= _LONGEST_T2 else top
+        top = _LONGEST_T2 if t2 <= _LONGEST_T2 < _T2_STEP * top else top
         slack = 1 if not self._coarse else _TISSUE_SLACK if top < _FLUID_T2 else _FLUID_SLACK
         return self.remembered((top, slack, self._diffusivity), lambda: self._graph(top, slack))
 

@@ -137,9 +137,9 @@ def exchange(pool: Pool, interval: int, n: int, states: Real, slots: range, z: i
     From part `z` on, a slot holds Z and then S, each real then imaginary. The first is of order 0.
     """
     maps, left = pool
-    own, kept = _map_at(maps, interval, 0), load(left, (n, 0))
+    own, kept = map_at(maps, interval, 0), load(left, (n, 0))
     for row in range(len(states) - 1, -1, -1):  # derivatives need the values from before
-        slope, change = _map_at(maps, interval, row), load(left, (n, row))
+        slope, change = map_at(maps, interval, row), load(left, (n, row))
         for slot in slots:
             for part in range(z, z + 2):
                 water, held = load(states, (row, slot, part)), load(states, (row, slot, part + 2))
@@ -161,7 +161,7 @@ def exchange(pool: Pool, interval: int, n: int, states: Real, slots: range, z: i
 
 
 @inlined
-def _map_at(maps: Real, interval: int, row: int) -> tuple[Vector, ...]:
+def map_at(maps: Real, interval: int, row: int) -> tuple[Vector, ...]:
     return (
         load(maps, (interval, row, 0)),
         load(maps, (interval, row, 1)),
