@@ -5,17 +5,19 @@ such a slice needs of it.
 """
 
 import functools
+import math
 from typing import Literal
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from mrstat.compute.arrays import Boolean, Complex, Real
+from mrstat.compute.arrays import Boolean, Complex, Integer, Real
+from mrstat.compute.compiling import kernel
 
 Edge = Literal["symmetric", "wrap", "constant"]
 """How an image goes on beyond its ends, as for `np.pad`."""
 
 _REACH = 4  # standard deviations
+_RUN = 1024  # sums that stay in the first cache
 
 
 def blurred(
@@ -35,14 +37,36 @@ def averaged(image: Real) -> Real:
 def _convolved(image: Complex, weights: Real, axes: tuple[int, ...], edge: Edge) -> Complex:
     for axis in axes:
         size = image.shape[axis]
-        sources = np.pad(np.arange(1, size + 1), weights.size // 2, edge)  # 0 is outside
-        matrix = np.zeros((size, 1 + size), image.real.dtype)
-        windows = np.arange(size)[:, None], sliding_window_view(sources, weights.size)
-        np.add.at(matrix, windows, np.broadcast_to(weights.astype(matrix.dtype), windows[1].shape))
-        lines = np.ascontiguousarray(np.moveaxis(image, axis, 0))
-        parts = matrix[:, 1:] @ lines.reshape(size, -1).view(matrix.dtype)
-        image = np.moveaxis(parts.view(image.dtype).reshape(lines.shape), 0, axis)
+        lines = np.ascontiguousarray(image).reshape(math.prod(image.shape[:axis]), size, -1)
+        lines, out = lines.view(image.real.dtype), np.empty_like(lines)
+        sources = np.pad(np.arange(1, size + 1), weights.size // 2, edge) - 1
+        padded = np.zeros((sources.size, lines.shape[2]), lines.dtype)
+        sums = out.view(lines.dtype).reshape(len(lines), -1)
+        _convolve(lines, sources, weights.astype(lines.dtype), padded.ravel(), sums)
+        image = out.reshape(image.shape)
     return image
+
+
+@kernel
+def _convolve(lines: Real, sources: Integer, weights: Real, padded: Real, out: Real) -> None:
+    """Along the places of `lines` (line, place, item). `out` has its last two axes as one.
+
+    `padded` is zeroed room for one line at the places `sources`, in which -1 is outside.
+    """
+    items = lines.shape[2]
+    for n in range(len(lines)):
+        for at, source in enumerate(sources):
+            own, given = padded[at * items :], lines[n, max(source, 0)]
+            for i in range(items * (source >= 0)):
+                own[i] = given[i]
+        for first in range(0, out.shape[1], _RUN):
+            sums = out[n, first : first + _RUN]
+            for i in range(sums.size):
+                sums[i] = 0
+            for at, weight in enumerate(weights):
+                shifted = padded[first + at * items :]
+                for i in range(sums.size):
+                    sums[i] += weight * shifted[i]
 
 
 def largest_near(values: Real, reach: int) -> Real:

@@ -136,6 +136,15 @@ def clear(array: Real) -> None:
 
 
 @inlined
+def copy(source: Real, target: Real, count: int) -> None:
+    """The first so many numbers of one row of float32 to another."""
+    for vector in range(count // LANES):
+        store(target, (vector,), load(source, (vector,)))
+    for at in range(count - count % LANES, count):
+        target[at] = source[at]
+
+
+@inlined
 def dot(left: Real, row: int, right: Real, other: int) -> Any:
     """Of two rows of arrays (row, item, lane), over their items and lanes."""
     total = filled(left, 0)

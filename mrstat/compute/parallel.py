@@ -11,7 +11,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 from mrstat.errors import InputError
@@ -90,23 +90,23 @@ def threaded_each(function: Callable[[Item], Result], items: Iterable[Item]) -> 
     if (threads := min(_threads(), len(waiting))) < 2:
         return [function(item) for _, item in waiting]
 
-    @one_thread()
     def work() -> None:
-        while True:
-            try:
-                at, item = waiting.popleft()
-            except IndexError:
-                return
-            results[at] = function(item)
+        with one_thread():
+            while True:
+                try:
+                    at, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[at] = function(item)
 
     helpers = [_pool().submit(work) for _ in range(threads - 1)]
     try:
         work()
     finally:
         waiting.clear()
-        started = wait([helper for helper in helpers if not helper.cancel()]).done
-    for helper in started:
-        helper.result()
+        faults = [helper.exception() for helper in helpers if not helper.cancel()]
+    for fault in filter(None, faults):
+        raise fault
     return [results[at] for at in range(len(results))]
 
 

@@ -14,7 +14,7 @@ from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.compiling import kernel
 from mrstat.compute.lane_fft import fft, fft_plan, pair_at, positions, put_pair, times
-from mrstat.compute.lanes import LANES
+from mrstat.compute.lanes import LANES, copy
 from mrstat.compute.simd import transpose
 
 Sums: TypeAlias = tuple[Integer, Complex, Integer, Complex]
@@ -57,9 +57,7 @@ def _transform(rows: Real, sums: tuple[Sums, ...], lines: Real, flat: Real, out:
     for first in range(0, len(rows), LANES):
         count, side = min(LANES, len(rows) - first), 0
         for n in range(LANES):
-            row = rows[first + min(n, count - 1)]
-            for i in range(row.size):
-                flat[1, n, i] = row[i]
+            copy(rows[first + min(n, count - 1)], flat[1, n], rows.shape[1])
         for vector in range(-(-rows.shape[1] // LANES)):
             transpose(lines[1], vector, vectors, lines[0], vector * LANES, 1)
         for radices, roots, places, factors in sums:
@@ -70,6 +68,4 @@ def _transform(rows: Real, sums: tuple[Sums, ...], lines: Real, flat: Real, out:
         for vector in range(-(-out.shape[1] // LANES)):
             transpose(lines[side], vector * LANES, 1, lines[1 - side], vector, vectors)
         for n in range(count):
-            row = flat[1 - side, n]
-            for i in range(out.shape[1]):
-                out[first + n, i] = row[i]
+            copy(flat[1 - side, n], out[first + n], out.shape[1])

@@ -11,6 +11,7 @@ Arrays for `load` and `store` are C-contiguous, and their last axis is one vecto
 
 import ctypes
 import math
+import threading
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,6 +24,7 @@ Vector: TypeAlias = Any
 """Exists only inside kernels."""
 
 BYTES = 64
+_scratch = threading.local()
 
 
 def lanes(dtype: DTypeLike) -> int:
@@ -40,6 +42,15 @@ def zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Real:
     array = empty(shape, dtype)
     array.fill(0)
     return array
+
+
+def scratch(purpose: str, shape: tuple[int, ...]) -> Real:
+    """float32 that each thread keeps, because fresh memory costs more than the work it serves."""
+    arrays, size = vars(_scratch), math.prod(shape)
+    if len(arrays.get(purpose, ())) < size:
+        arrays[purpose] = zeros((size,), np.float32)
+    kept: Real = arrays[purpose][:size].reshape(*shape, -1)
+    return kept
 
 
 def grouped(array: Real, dtype: DTypeLike) -> Real:

@@ -133,17 +133,18 @@ def _sweep_images(point: Iterate) -> tuple[Complex, float, float]:
     sweep = np.empty_like(order)
     sweep[order] = np.arange(ky.size) - np.searchsorted(ky[order], ky[order])
     used = np.arange(voxels.column[0], voxels.column[-1] + 1)
+    sample = np.full(columns, -1)  # of each frequency
+    sample[kx % columns] = np.arange(kx.size)
     along_read = fourier_sums(columns, columns // 2 - used, 1 / columns)
     along_phase = fourier_sums(rows, rows // 2 - np.arange(rows), rows**-0.5)
     coils = model.sensitivities.conj().T.astype(np.complex64)
     places = (voxels.column - used[0]) * rows + voxels.row
 
     def of_sweep(number: int) -> Complex:
-        lines = np.zeros((rows, len(coils), columns), np.complex64)
-        own = sweep == number
-        lines[np.ix_(ky[own] % rows, np.arange(len(coils)), kx % columns)] = point.residual[own]
-        hybrid = transformed(lines, along_read).transpose(1, 2, 0)
-        images = transformed(hybrid, along_phase).reshape(len(coils), -1)
+        own, hybrid = sweep == number, np.zeros((rows, len(coils), used.size), np.complex64)
+        lines = point.residual[own].take(sample, axis=2) * (sample >= 0)
+        hybrid[ky[own] % rows] = transformed(lines, along_read)
+        images = transformed(hybrid.transpose(1, 2, 0), along_phase).reshape(len(coils), -1)
         return np.asarray(np.sum(coils * images.take(places, axis=1), axis=0))
 
     images = np.array(threaded_each(of_sweep, range(sweep.max() + 1)))

@@ -152,7 +152,8 @@ def _next_radius(radius: float, step: Step, ratio: float) -> float:
 
 def _holding_bounds(model: Quadratic, x: Real) -> Quadratic:
     """The model with those unknowns held that the gradient presses against their bound."""
-    held = np.where(model.out_of(model.gradient) > 0, x <= model.bounds[0], x >= model.bounds[1])
+    rises = model.out_of(model.gradient) > 0
+    held = (rises & (x <= model.bounds[0])) | (~rises & (x >= model.bounds[1]))
     if not held.any():
         return model
     free = model.into(1.0 - held)

@@ -174,8 +174,8 @@ class Iterate:
         """(voxel,) The pool does not count, since in fluid it has no effect and may drift."""
         unknowns, touching = self.problem.unknowns, np.zeros(len(self.tissue), bool)
         for name in set(unknowns.per_voxel) - {"pool"}:
-            distances = self.tissue.coordinate(name)[:, None] - unknowns.limits(name)
-            touching |= np.abs(distances).min(axis=1) < _AT_BOUND
+            for limit in unknowns.limits(name):
+                touching |= np.abs(self.tissue.coordinate(name) - limit) < _AT_BOUND
         return touching
 
     @cached_property

@@ -37,10 +37,10 @@ class Unmeasured:
     def of(cls, trajectory: Trajectory, voxels: Voxels, samples: Complex) -> Self | None:
         """None if all of the voxels' k-space lies within the hull."""
         (planes, lines, columns), kx, ky = voxels.grid, trajectory.kx, trajectory.ky
-        out = np.hypot(kx / columns, ky / lines)
+        across = kx / columns
         if planes > 1 and trajectory.is_cartesian and (kz := trajectory.kz) is not None:
             gains = _beyond_hull(kz, ky, (planes, lines))[..., None]
-            out = np.hypot(ky / lines, kz / planes)
+            across = kz / planes
         else:
             gains = _beyond_hull(
                 ky, kx[:, [0, -1]] if trajectory.is_lines else kx, (lines, columns)
@@ -48,7 +48,7 @@ class Unmeasured:
             gains = gains[None] if planes > 1 else gains
         if not gains.any():
             return None
-        out = np.broadcast_to(out, trajectory.shape)
+        out = np.broadcast_to(np.hypot(across, ky / lines), trajectory.shape)
         rim = np.mean(np.abs(samples.mT[out >= np.quantile(out, 1 - _RIM)]) ** 2, dtype=float)
         return cls(filter_of(voxels, gains), float(rim) / samples.shape[2])
 

@@ -6,8 +6,6 @@ C holds the table's coefficients and their derivatives. h is in hybrid space: st
 the readout. Columns are independent, so each block goes through every step while in cache.
 """
 
-import math
-import threading
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -27,7 +25,6 @@ Hybrid: TypeAlias = Real
 and whole vectors."""
 
 _BAND_RANK = 16  # the rest hardly changes a preconditioner
-_scratch = threading.local()
 
 
 class Packed(NamedTuple):
@@ -44,7 +41,7 @@ class ColumnEncoding:
     def __init__(self, voxels: Voxels, sensitivities: Complex, basis: Complex, ky: Integer) -> None:
         """`sensitivities` is (voxel, coil), `basis` (readout, rank) and `ky` (readout,)."""
         self._frame, self._lines = voxels.frame(), voxels.shape[0]
-        self._basis, self._ky = basis, ky
+        self._basis, self._ky, self._overlaps = basis, ky, dict[tuple[int, int], Real]()
         self._hybrid_shape = sensitivities.shape[1], LANES * (ky.size // LANES + 1), 2
         self._coils = self._frame.packed(sensitivities.astype(np.complex64))
         self._plan = fft_plan(self._lines)
@@ -62,7 +59,7 @@ class ColumnEncoding:
 
         def fill(at: int) -> None:
             rows, voxels = frame.blocks[at], frame.voxels[at]
-            own, tiles = coefficients(voxels), _kept("tile", (2, LANES))
+            own, tiles = coefficients(voxels), simd.scratch("tile", (2, LANES))
             by_group, slots = own.reshape(*own.shape[:2], -1, LANES), frame.slots[rows]
             kernels.pack_coefficients(by_group, slots - voxels.start, tiles, rows.start, out)
 
@@ -71,7 +68,7 @@ class ColumnEncoding:
 
     def hybrids(self, count: int) -> Real:
         """Room for that many of `Hybrid`, until this thread asks again."""
-        room = _kept("hybrids", (count, len(self._frame.blocks), *self._hybrid_shape))
+        room = simd.scratch("hybrids", (count, len(self._frame.blocks), *self._hybrid_shape))
         room[:, :, :, self._ky.size :] = 0
         return room
 
@@ -110,10 +107,13 @@ class ColumnEncoding:
     def band(self, coefficients: Packed, width: int, scale: float) -> Callable[[slice], Real]:
         """As `Jacobian.band`, for `scale` samples in each readout."""
         basis = self._basis[:, : min(coefficients.rank, _BAND_RANK)]
-        turns = np.exp(-2j * np.pi / self._lines * self._ky).astype(np.complex64)
-        shifts = np.vander(turns, width + 1, increasing=True).T
-        overlap = as_parts(scale * (basis.conj().T * shifts[:, None].astype(np.complex64)) @ basis)
-        overlap = np.pad(overlap, ((0, 0), (0, -basis.shape[1] % kernels.GROUP), (0, 0), (0, 0)))
+        if (key := (basis.shape[1], width)) not in self._overlaps:
+            turns = np.exp(-2j * np.pi / self._lines * self._ky).astype(np.complex64)
+            shifts = np.vander(turns, width + 1, increasing=True).T.astype(np.complex64)
+            parts = as_parts(basis.conj().T * shifts[:, None] @ basis)
+            padding = (0, 0), (0, -basis.shape[1] % kernels.GROUP), (0, 0), (0, 0)
+            self._overlaps[key] = np.pad(parts, padding)
+        overlap = np.float32(scale) * self._overlaps[key]
 
         def of_block(rows: slice) -> Real:
             count = coefficients.values.shape[3]
@@ -130,18 +130,9 @@ class ColumnEncoding:
 def _workspace(lines: int, rows: int, readouts: int) -> tuple[kernels.Workspace, Hybrid]:
     """With room for one coil of one block."""
     # One spare line keeps the spectra from falling into the same cache sets.
-    spectra = _kept("spectra", (kernels.AT_ONCE, lines + 1, 2))
-    seen, spare = _kept("seen", (lines, rows, 2)), _kept("spare", (lines, 2))
-    return (seen, spare, spectra), _kept("hybrid", (1, 1, readouts, 2))
-
-
-def _kept(purpose: str, shape: tuple[int, ...]) -> Real:
-    """Scratch that each thread keeps, because fresh memory costs more than the work it serves."""
-    arrays, size = vars(_scratch), math.prod(shape)
-    if len(arrays.get(purpose, ())) < size:
-        arrays[purpose] = simd.zeros((size,), np.float32)
-    kept: Real = arrays[purpose][:size].reshape(*shape, -1)
-    return kept
+    spectra = simd.scratch("spectra", (kernels.AT_ONCE, lines + 1, 2))
+    seen, spare = simd.scratch("seen", (lines, rows, 2)), simd.scratch("spare", (lines, 2))
+    return (seen, spare, spectra), simd.scratch("hybrid", (1, 1, readouts, 2))
 
 
 def _grouped(basis: Complex, line: Integer, lines: int) -> kernels.Sampling:

@@ -20,12 +20,10 @@ from mrstat.compute.lane_fft import (
     put_pair,
     times,
 )
-from mrstat.compute.lanes import LANES, clear
-from mrstat.compute.parallel import blocks, threaded_each
+from mrstat.compute.lanes import LANES, clear, copy
+from mrstat.compute.queue import claim, queued
 from mrstat.compute.simd import load, transpose
 from mrstat.data.voxels import Voxels
-
-_READOUTS = 8 * LANES  # that one thread transforms at a time
 
 Places = tuple[Integer, Integer, Complex]
 """Each block's first column; and for each sample, its position in the spectrum and its phase."""
@@ -64,44 +62,43 @@ class ReadoutEncoding:
         transform, parts = _decode if adjoint else _encode, samples.view(np.float32)
         vectors = -(-parts.shape[2] // LANES)
 
-        def work(part: slice) -> None:
-            line, spare = simd.zeros((2, self._plan[1].size + LANES, 2), np.float32)
-            values, rows = simd.zeros((2, vectors * LANES), np.float32)
+        def work(queue: Integer) -> None:
+            line, spare = simd.scratch("lines", (2, self._plan[1].size + LANES, 2))
+            values, rows = simd.scratch("samples", (2, vectors * LANES))
             scratch = line, spare, values.reshape(-1, 2, LANES), rows.reshape(LANES, -1)
-            fixed = self._places, self._plan, self._courses, scratch
-            transform(hybrids, *fixed, part.start, self._order[part], parts)
+            fixed = self._places, self._plan, self._courses, scratch, self._order
+            transform(queue, hybrids, *fixed, parts)
 
-        threaded_each(work, blocks(len(samples), _READOUTS))
+        queued(work, np.arange(0, len(samples), LANES))
 
 
 @kernel
 def _encode(
+    queue: Integer,
     hybrids: Real,
     places: Places,
     plan: FftPlan,
     polynomials: Real,
     scratch: Scratch,
-    start: int,
-    readouts: Integer,
+    order: Integer,
     samples: Real,
 ) -> None:
-    """For the `readouts` of `samples` that lie in `hybrids` from `start` on."""
+    """The `queue` has the first of each vector of readouts, in the `order` of `hybrids`."""
     (lefts, spectrum, phases), (line, spare, values, rows) = places, scratch
     vectors = rows.shape[1] // LANES
-    for first in range(0, len(readouts), LANES):
-        polynomial, at = (
-            polynomials[(start + first) // LANES % len(polynomials)],
-            2 * (start + first),
-        )
+    while True:
+        first = claim(queue)
+        if first < 0:
+            return
+        polynomial, readouts = polynomials[first // LANES % len(polynomials)], order[first:][:LANES]
         for coil in range(samples.shape[1]):
             clear(values)
             for term in range(len(hybrids)):
                 clear(line)
                 for block, left in enumerate(lefts):
+                    own = hybrids[term, block, coil]
                     for part in range(2):
-                        transpose(
-                            hybrids[term, block, coil], at + part, 2, line, 2 * left + part, 2
-                        )
+                        transpose(own, 2 * first + part, 2, line, 2 * left + part, 2)
                 fft(line, spare, plan, False)
                 for i in range(spectrum.size):
                     value = times(pair_at(line, spectrum[i], False), phases[i])
@@ -109,36 +106,33 @@ def _encode(
                     put_pair(values, i, plus(total, value, factor), False)
             for vector in range(vectors):
                 transpose(values, vector * LANES, 1, rows, vector, vectors)
-            for n, readout in enumerate(readouts[first : first + LANES]):
-                own = samples[readout, coil]
-                for i in range(own.size):
-                    own[i] = rows[n, i]
+            for n, readout in enumerate(readouts):
+                copy(rows[n], samples[readout, coil], samples.shape[2])
 
 
 @kernel
 def _decode(
+    queue: Integer,
     hybrids: Real,
     places: Places,
     plan: FftPlan,
     polynomials: Real,
     scratch: Scratch,
-    start: int,
-    readouts: Integer,
+    order: Integer,
     samples: Real,
 ) -> None:
     """The adjoint of `_encode`."""
     (lefts, spectrum, phases), (line, spare, values, rows) = places, scratch
     vectors = rows.shape[1] // LANES
-    for first in range(0, len(readouts), LANES):
-        polynomial, at = (
-            polynomials[(start + first) // LANES % len(polynomials)],
-            2 * (start + first),
-        )
+    while True:
+        first = claim(queue)
+        if first < 0:
+            return
+        polynomial, readouts = polynomials[first // LANES % len(polynomials)], order[first:][:LANES]
+        rows[len(readouts) :] = 0
         for coil in range(samples.shape[1]):
-            for n in range(LANES):
-                own = samples[readouts[min(first + n, len(readouts) - 1)], coil]
-                for i in range(own.size):
-                    rows[n, i] = own[i] if first + n < len(readouts) else 0
+            for n, readout in enumerate(readouts):
+                copy(samples[readout, coil], rows[n], samples.shape[2])
             for vector in range(vectors):
                 transpose(rows, vector, vectors, values, vector * LANES, 1)
             for term in range(len(hybrids)):
@@ -149,7 +143,6 @@ def _decode(
                     put_pair(line, spectrum[i], plus(total, value, factor), False)
                 fft(line, spare, plan, True)
                 for block, left in enumerate(lefts):
+                    own = hybrids[term, block, coil]
                     for part in range(2):
-                        transpose(
-                            line, 2 * left + part, 2, hybrids[term, block, coil], at + part, 2
-                        )
+                        transpose(line, 2 * left + part, 2, own, 2 * first + part, 2)

@@ -1,5 +1,6 @@
 """What extensions add to a Pulseq file's blocks: labels, rotations, triggers and soft delays."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -90,16 +91,22 @@ def _is_number(word: str) -> bool:
     return word.isdecimal() and len(word) < 16
 
 
+@functools.lru_cache(1024)  # since every readout has some
+def _label(word: str, name: str) -> int:
+    values = finite([word], f"the extension {name}")
+    whole(values, f"the extension {name}")
+    return int(values[0])
+
+
 def _add(extras: Extras, name: str, words: list[str]) -> None:
-    count = {"LABELSET": 1, "LABELINC": 1, "DELAYS": 3}.get(name, 4)
-    values = finite(words[:count], f"the extension {name}")
-    if name.startswith("LABEL"):
-        whole(values, f"the extension {name}")
     if name == "LABELSET":
-        extras.sets[words[1].upper()] = int(values[0])
-    elif name == "LABELINC":
-        extras.increments.append((words[1].upper(), int(values[0])))
-    elif name == "TRIGGERS":
+        extras.sets[words[1].upper()] = _label(words[0], name)
+        return
+    if name == "LABELINC":
+        extras.increments.append((words[1].upper(), _label(words[0], name)))
+        return
+    values = finite(words[: 3 if name == "DELAYS" else 4], f"the extension {name}")
+    if name == "TRIGGERS":
         extras.waits |= values[0] == _INPUT
     elif not values[2 if name == "DELAYS" else slice(4)].any():
         raise damaged(f"the extension {name} has a factor or a rotation of size 0")

@@ -68,10 +68,10 @@ class Waveforms:
 
     def area(self, index: Integer, time: Real) -> Real:
         """Cycles per metre, from the start of the block until `time` in s."""
-        amplitude, delay, length, start = self.events[:, index]
+        amplitude, delay, length, start = self.events.take(index, axis=1)
         at = start + np.clip(time - delay, 0, length)
         corner = np.searchsorted(self.corners[0], at, side="right") - 1
-        since, value, slope, before = self.corners[:, corner]
+        since, value, slope, before = self.corners.take(corner, axis=1)
         at -= since
         return np.asarray(amplitude * (before + at * (value + at * slope / 2)))
 

@@ -43,8 +43,8 @@ def steihaug(
     dot: Dot = plain_dot,
 ) -> Step:
     """Stop at the boundary, after `iterations`, or once the residual has fallen by `tolerance`."""
-    step, residual = np.zeros_like(gradient), -gradient
-    direction = precondition(residual)
+    step, residual, spare = np.zeros_like(gradient), -gradient, np.empty_like(gradient)
+    direction = precondition(residual).copy()
     size = first_size = dot(residual, direction)
     # P-inner products: step with step, step with direction, direction with direction.
     step_step, cross, direction_direction = 0.0, 0.0, size
@@ -59,17 +59,18 @@ def steihaug(
             break
         on_boundary = curvature * to_boundary <= size
         distance = float(to_boundary) if on_boundary else size / curvature
-        step += distance * direction
+        step += np.multiply(direction, distance, out=spare)
         gain += distance * (size - distance * curvature / 2)
         if on_boundary:
             return Step(step, radius, gain, done, True)
         step_step += distance * (2 * cross + distance * direction_direction)
         if done == iterations:
             break
-        residual -= distance * product
+        residual -= np.multiply(product, distance, out=spare)
         smoothed = precondition(residual)
         previous, size = size, dot(residual, smoothed)
         cross = size / previous * (cross + distance * direction_direction)
         direction_direction = size + (size / previous) ** 2 * direction_direction
-        direction = smoothed + size / previous * direction
+        direction *= size / previous
+        direction += smoothed
     return Step(step, float(np.sqrt(step_step)), gain, done, False)

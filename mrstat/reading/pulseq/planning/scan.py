@@ -1,5 +1,6 @@
 """What the plans of slices and of a volume are both made from, and how they are put together."""
 
+import cmath
 from dataclasses import dataclass
 from functools import partial
 
@@ -50,6 +51,8 @@ class Readouts:
     ) -> tuple[Real, Complex]:
         """As `PlannedLine.course`, after a pulse of `phase` in rad. `window` is a later echo's."""
         window, centre = window or self.windows[at], np.array((*shift, self.depth))
+        if not (with_path or window.frequency or centre.any()):
+            return np.empty((0, 2)), np.full(window.count, cmath.exp(-1j * (window.phase + phase)))
         turned = applied_phases(window) + phase
         if not (with_path or centre.any()):
             return np.empty((0, 2)), np.exp(-1j * turned)
