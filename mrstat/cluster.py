@@ -86,6 +86,7 @@ class Cluster:
                     self._world.send(work(task, tables), 0)
                 elif task:
                     self._world.send(work(task, ALONE, tables, lambda _done: None), 0)
+                heap.give_back()
 
     def share(
         self, work: Work[Result], tasks: list[Task], tables: TableCache, report: Report

@@ -1,19 +1,22 @@
 """glibc's heap, set up for a process of mrstat's own. Other C libraries are left alone.
 
 Fresh memory costs a page fault for every 4 kB, which in a virtual machine is a tenth of a slice's
-whole time. So freed memory is kept, and the first is fetched on the core that imports leave idle.
+whole time and a fifth of a volume's. So freed memory is kept, and the first is fetched on the core
+that imports leave idle.
 """
 
+import contextlib
 import ctypes
 import functools
 import mmap
 import sys
 import threading
+from pathlib import Path
 from typing import Any
 
 MOST_BYTES = 300 * 2**20  # about what the fit of one slice holds
-_PIECE = 30 * 2**20  # glibc keeps no array above 32 MiB in its heap
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
+_PIECE = 30 * 2**20
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8  # from malloc.h
 
 
 @functools.cache
@@ -24,9 +27,18 @@ def _glibc() -> Any:
 
 def keep_freed_memory() -> None:
     if library := _glibc():
-        library.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
-        library.mallopt(_M_TRIM_THRESHOLD, MOST_BYTES + _PIECE)
+        library.mallopt(_M_MMAP_MAX, 0)  # or every large array would be fresh
+        library.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
         library.mallopt(_M_ARENA_MAX, 1)  # so that what one thread has freed serves the others
+
+
+def give_back() -> None:
+    """What a large scan has left free, for a process that now waits for the next."""
+    if library := _glibc():
+        with contextlib.suppress(OSError):
+            resident = int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+            if resident > 3 * MOST_BYTES:
+                library.malloc_trim(ctypes.c_size_t(MOST_BYTES))
 
 
 def fetch_memory(size: int) -> threading.Thread:

@@ -20,6 +20,17 @@ before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
 arrays = [np.ones(2**17) for _ in range(40)]
 print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
 """
+RESIDENT = """
+from pathlib import Path
+import numpy as np
+from mrstat import heap
+
+heap.keep_freed_memory()
+arrays = [np.ones(4 * heap.MOST_BYTES, bool)]
+for step in arrays.clear, heap.give_back, print:
+    print(Path("/proc/self/statm").read_text().split()[1])
+    step()
+"""
 
 
 @pytest.mark.skipif(not heap._glibc(), reason="needs glibc")
@@ -29,6 +40,14 @@ def test_arrays_come_from_the_memory_that_was_fetched():
         for size in (0, 64 * 2**20)
     )
     assert fetched < fresh / 2
+
+
+@pytest.mark.skipif(not heap._glibc(), reason="needs glibc")
+def test_a_large_array_stays_in_the_heap_until_it_is_given_back():
+    pages = subprocess.check_output([sys.executable, "-c", RESIDENT], text=True).split()
+    full, freed, given_back = map(int, pages)
+    assert freed > 0.9 * full
+    assert given_back < full / 2
 
 
 def test_memory_is_fetched_for_a_scan_by_its_size_and_only_on_an_idle_core(tmp_path, monkeypatch):

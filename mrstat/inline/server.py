@@ -8,6 +8,7 @@ import threading
 
 from threadpoolctl import threadpool_limits
 
+from mrstat import heap
 from mrstat.errors import InputError
 from mrstat.inline.job import INTERNAL
 from mrstat.inline.link import Link
@@ -103,3 +104,4 @@ class Server:
         if session.has_scan:
             self._service.archive.prune()
             gc.collect()  # a failed scan's arrays hang in the cycles of its traceback
+            heap.give_back()
