@@ -16,6 +16,7 @@ from mrstat.cli.log_stream import drop_unwritten_text, forgiving_stderr, open_st
 from mrstat.cli.options.commands import parser
 from mrstat.compute.parallel import is_one_of_several, thread_count
 from mrstat.errors import InputError
+from mrstat.study.digest import begin_digest
 
 _TURN = 5e-5  # s that a thread waits for the interpreter, where Python has 5 ms
 _MEMORY_PER_BYTE = 3  # of a scan's file, about what a slice's reconstruction needs
@@ -54,7 +55,7 @@ def _run(arguments: Namespace, is_alone: bool) -> int:
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up
     try:
         if is_alone:
-            heap.fetch_memory(_memory_for(arguments))
+            _use_idle_core(arguments)
         from mrstat.cli.console import logging_to_console
 
         if arguments.command not in ("send", "resend", "sequence", "regions", "repeatability"):
@@ -84,6 +85,14 @@ def _run(arguments: Namespace, is_alone: bool) -> int:
     finally:
         signal.signal(signal.SIGTERM, previous)
     return 0
+
+
+def _use_idle_core(arguments: Namespace) -> None:
+    """For work that needs no interpreter, while the imports hold that."""
+    size = _memory_for(arguments)
+    heap.fetch_memory(size)
+    if size and arguments.command == "recon" and (scan := Path(arguments.scan[0])).is_file():
+        begin_digest(scan)
 
 
 def _memory_for(arguments: Namespace) -> int:

@@ -14,6 +14,7 @@ from mrstat.errors import InputError
 from mrstat.pipeline.chain import installed_pipelines
 from mrstat.reading.raw import read_raw
 from mrstat.reading.sequence_folder import matching_sequence
+from mrstat.study.digest import digest_of, stamp_of
 from mrstat.writing.ownership import files_in
 
 Origin = dict[str, Any]
@@ -28,8 +29,7 @@ def origin_of(scan: Path, choices: Mapping[str, Any], earlier: Origin) -> Origin
     if not scan.is_file():
         cause = "it is not a file" if scan.exists() else "it does not exist"
         raise InputError(f"Cannot read {scan}: {cause}. Check the path.")
-    status = scan.stat()
-    stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino]
+    stamp = list(stamp_of(scan))
     digest = earlier.get("scan") if earlier.get(STAMP) == stamp else _digest(scan)
     given = {name: value for name, value in choices.items() if value}
     if "sequence" in given and Path(given["sequence"]).is_dir():  # which grows with the study
@@ -67,7 +67,6 @@ def _digest(path: Path) -> str:
     if not path.is_file():
         raise InputError(f"{path} can be read only once. A batch needs files.")
     try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+        return digest_of(path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
