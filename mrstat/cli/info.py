@@ -20,7 +20,7 @@ from mrstat.physics.field_strength import USUAL_FIELD, checked
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.tissue import PARAMETERS
 from mrstat.pipeline.chain import Pipeline
-from mrstat.pipeline.gadget import Run
+from mrstat.pipeline.gadget import Run, chained
 from mrstat.pipeline.summary import sequence_record, slice_record
 from mrstat.reading.options import Options, soft_delays_by_scan
 from mrstat.reading.pulseq.file import opens_as_pulseq
@@ -53,9 +53,8 @@ def run(arguments: Namespace) -> None:
 
 
 def _show_scan(messages: Iterator[object], reading: Run, tissues: Named) -> None:
-    for _, gadget in Pipeline.load("default").up_to(KSpace):
-        messages = gadget.process(messages, reading)
-    for message in messages:
+    gadgets = (gadget for _, gadget in Pipeline.load("default").up_to(KSpace))
+    for message in chained(gadgets, messages, reading):
         if isinstance(message, Protocol):
             _show(_protocol(message) | (_waits(message.plan) if message.plan else {}))
         elif isinstance(message, KSpace | Volume):

@@ -10,15 +10,14 @@ from mrstat.data.geometry import Geometry
 from mrstat.data.messages import KSpace
 from mrstat.errors import InputError
 from mrstat.pipeline.chain import Pipeline
-from mrstat.pipeline.gadget import Run
+from mrstat.pipeline.gadget import Run, chained
 from mrstat.reading.fields.field_map import FieldMap
 from mrstat.volume.gathering import Volume
 
 
 def slices_of(raw: Iterator[object], pipeline: Pipeline, run: Run) -> Iterator[KSpace | Volume]:
-    for _, gadget in pipeline.up_to(KSpace):
-        raw = gadget.process(raw, run)
-    return (each for each in raw if isinstance(each, KSpace | Volume))
+    made = chained((gadget for _, gadget in pipeline.up_to(KSpace)), raw, run)
+    return (each for each in made if isinstance(each, KSpace | Volume))
 
 
 def grids_of(slices: Iterator[KSpace | Volume]) -> list[Geometry]:

@@ -6,7 +6,7 @@ import logging
 import os
 import shutil
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
@@ -162,6 +162,13 @@ class Gadget(ABC):
     @abstractmethod
     def process(self, messages: Iterator[object], run: Run) -> Iterator[object]:
         """Yield results as early as possible, and pass on every message that is not handled."""
+
+
+def chained(gadgets: Iterable[Gadget], messages: Iterator[object], run: Run) -> Iterator[object]:
+    """`messages`, as they leave the last of the `gadgets`."""
+    for gadget in gadgets:
+        messages = gadget.process(messages, run)
+    return messages
 
 
 def require(condition: bool, message: str) -> None:

@@ -22,7 +22,7 @@ from mrstat.findings import Finding
 from mrstat.fit.whole_slice import Shared
 from mrstat.physics.sequence import Sequence
 from mrstat.physics.table_cache import TableCache
-from mrstat.pipeline.gadget import Gadget, Run
+from mrstat.pipeline.gadget import Gadget, Run, chained
 from mrstat.pipeline.settings import settings_of
 from mrstat.pipeline.summary import sequence_record, slice_record
 from mrstat.pipeline.volumes.preview import Begun
@@ -102,10 +102,8 @@ def _through_gadgets(job: Job, run: Run) -> Fitted:
     if last and is_read_alike and last.starts_with(own):
         kspace = replace(kspace, sequence=last)
     _LAST[run.tables] = kspace.sequence
-    messages: Iterator[object] = iter([replace(job.protocol, train=Train(kspace.sequence)), kspace])
-    for gadget in job.gadgets:
-        messages = gadget.process(messages, run)
-    return _gathered(messages, kspace, run)
+    messages = iter([replace(job.protocol, train=Train(kspace.sequence)), kspace])
+    return _gathered(chained(job.gadgets, messages, run), kspace, run)
 
 
 def _gathered(messages: Iterator[object], kspace: KSpace, run: Run) -> Fitted:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mrstat.data.messages import KSpace, Protocol
-from mrstat.pipeline.gadget import Gadget, Run
+from mrstat.pipeline.gadget import Gadget, Run, chained
 from mrstat.pipeline.preview import Preview
 
 
@@ -27,9 +27,7 @@ class Begun:
         """None if a gadget has asked for more before it passed the preview on."""
         pause, end = object(), object()
         given = deque([protocol, Preview(preview), pause, end])
-        made: Iterator[object] = iter(given.popleft, end)
-        for gadget in gadgets:
-            made = gadget.process(made, run)
+        made = chained(gadgets, iter(given.popleft, end), run)
         return cls(run, given, made) if any(each is pause for each in made) and given else None
 
     def finished(self, kspace: KSpace) -> Iterator[object]:
