@@ -21,6 +21,7 @@ from mrstat.physics.spins.steps import Steps
 from mrstat.physics.tissue import Parameter, Tissue
 
 BLOCK = 128  # voxels
+_FEW = 4 * BLOCK  # so few go in halves, or one thread would be left with most of them
 _FEW_ERROR = 2e-3  # of the echoes of grey matter, that fewer sub-slices may cost
 _PIECES = 8  # of the pulses' maps; with more, blocks are smaller to bound the memory
 
@@ -75,7 +76,7 @@ class Simulator:
     def blocks(self) -> list[Integer]:
         """Voxels that need about as many states as each other, the costliest first."""
         order = np.argsort(-self._tissue.values("t2"), kind="stable")
-        return [order[block] for block in blocks(order.size, BLOCK)]
+        return [order[block] for block in blocks(order.size, BLOCK // (1 + (order.size < _FEW)))]
 
     def echoes(self, voxels: slice | Integer) -> Complex:
         """(voxel, row, readout). Equal voxels are simulated once."""

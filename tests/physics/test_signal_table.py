@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+from helpers import relative
+from hypothesis import given
+from hypothesis import strategies as st
 
 from mrstat.compute.spline import Spline
 from mrstat.physics import signal_table
@@ -22,6 +25,16 @@ def test_a_spoiled_trains_fine_table_is_built_once_and_holds_its_tolerance_in_ti
     error = table.coefficients(tissue)[:, 0] @ table.basis.T - expected
     assert len(grids) == 1
     assert np.linalg.norm(error) < signal_table.TOLERANCE * np.linalg.norm(expected)
+
+
+@given(st.integers(0, 1000), st.integers(1, 40), st.integers(1, 40))
+def test_a_turned_spline_gives_the_turned_values_and_slopes(seed, old, new):
+    rng = np.random.default_rng(seed)
+    series, axes = rng.standard_normal((5, 1, 6, 1, 3, old)), rng.standard_normal((old, new))
+    spline = Spline.from_chebyshev(series, np.array([[-1.0, 1]] * 5))
+    points = rng.uniform(-1, 1, (5, 9))
+    expected = spline.evaluate(points, (0, 4))[..., :old] @ axes
+    assert relative(spline.turned(axes).evaluate(points, (0, 4))[..., :new], expected) < 1e-5
 
 
 def test_smoothing_a_spline_keeps_a_parabola_and_removes_a_ripple():

@@ -1,5 +1,6 @@
 """The general spin model, against the regular kernels, single spins and another simulator."""
 
+import itertools
 import os
 from dataclasses import replace
 
@@ -16,6 +17,8 @@ from mrstat import Pulse, Sequence
 from mrstat.physics.echoes import simulate_echoes
 from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.physics.sequence import Spoiler
+from mrstat.physics.spins.graph import Graph
+from mrstat.physics.spins.steps import Steps
 from mrstat.physics.timeline import Timeline
 from mrstat.physics.tissue import PARAMETERS, Tissue
 
@@ -106,6 +109,25 @@ def test_derivatives_are_exact(files, name, t1, t2, b1, b0):
         exact, (moved[:5] - moved[5:]) / 2 / steps.sum(0)[:, None], strict=True
     ):
         assert np.linalg.norm(row - difference) < 1e-5 * np.linalg.norm(row) + 1e-8
+
+
+@given(st.integers(0, 1000), st.floats(0.3, 50))
+def test_the_states_near_a_moment_are_those_of_a_plain_search(files, seed, reach):
+    sequence, rng = files["varying spoiler"][1].sequence, np.random.default_rng(seed)
+    graph = Graph.grown(Steps.of(sequence, 1), sequence.timeline, 0.1)
+    ends = list(itertools.pairwise(graph.links[0]))
+    moments = np.array([graph.labels[rng.integers(*own)] * rng.choice([-1, 1]) for own in ends])
+    moments = moments + rng.uniform(-0.2, 0.2, moments.shape)
+    moments[::5] = np.nan
+    expected = [
+        (step, 3 * (triple - first) + 3 + member)
+        for step, (first, stop) in enumerate(ends)
+        for member in (0, 1)
+        for triple in range(first + member, stop)
+        if np.all(np.abs((-1) ** member * graph.labels[triple] - moments[step]) < reach)
+    ]
+    assert expected
+    assert list(zip(*graph.near(moments, reach)[:2], strict=True)) == expected
 
 
 def test_an_adiabatic_inversion_fails_at_low_b1(files):

@@ -139,7 +139,7 @@ class TimelinePlayer:
     def _graph_for(self, t2: float) -> Any:
         step = _T2_STEP ** (1 + self._coarse)
         top = _LEAST_T2 * step ** np.ceil(np.log(max(t2 / _LEAST_T2, 1)) / np.log(step))
-        top = _LONGEST_T2 if t2 <= _LONGEST_T2 < _T2_STEP * top else top
+        top = min(top, _LONGEST_T2) if t2 <= _LONGEST_T2 else top
         slack = 1 if not self._coarse else _TISSUE_SLACK if top < _FLUID_T2 else _FLUID_SLACK
         return self.remembered((top, slack, self._diffusivity), lambda: self._graph(top, slack))
 
