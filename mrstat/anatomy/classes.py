@@ -52,23 +52,25 @@ class Classes:
         return found
 
     def _joint(self, times: Real) -> tuple[Real, Real, Real]:
-        """(voxel, level) the squared distances and the parts of p(x), and p(x) (voxel,)."""
+        """(level, voxel) the squared distances and the parts of p(x), and p(x) (voxel,)."""
         squares = self._squares(times)
-        joint = self._likelihoods(squares) * self.priors[_KINDS]
-        return squares, joint, joint.sum(axis=1) + self.priors[3] * _UNIFORM
+        joint = self._likelihoods(squares) * self.priors[_KINDS, None]
+        return squares, joint, joint.sum(axis=0) + self.priors[3] * _UNIFORM
 
     def _improved(self, times: Real) -> Self:
         squares, joint, total = self._joint(times)
-        posterior = joint / total[:, None]
-        design, counts = np.stack([1 - _LEVELS, _LEVELS], 1), posterior.sum(axis=0)
+        posterior = joint / total
+        design, counts = np.stack([1 - _LEVELS, _LEVELS], 1), posterior.sum(axis=1)
         weights = posterior * (_FREEDOM + 2) / (_FREEDOM + squares)
         # One more voxel at each centre keeps a class that has none where it is.
         centres = np.linalg.solve(
-            design.T * weights.sum(axis=0) @ design + np.eye(2),
-            design.T @ weights.T @ times + self.centres,
+            design.T * weights.sum(axis=1) @ design + np.eye(2),
+            design.T @ weights @ times + self.centres,
         )
-        offsets = (times[:, None] - design @ centres).reshape(-1, 2)
-        variances, axes = np.linalg.eigh(offsets.T * weights.ravel() @ offsets / (counts.sum() + 1))
+        points = design @ centres
+        across = times.T @ weights.T @ points
+        scatter = times.T * weights.sum(axis=0) @ times + points.T * weights.sum(axis=1) @ points
+        variances, axes = np.linalg.eigh((scatter - across - across.T) / (counts.sum() + 1))
         covariance = axes * np.maximum(variances, _LEAST_SPREAD**2) @ axes.T
         totals = np.append(np.bincount(_KINDS, counts), len(times) - counts.sum()) + 1
         return type(self)(centres, covariance, totals / totals.sum())
@@ -79,17 +81,17 @@ class Classes:
         return np.linalg.cholesky(np.linalg.inv(self.covariance))
 
     def _squares(self, times: Real) -> Real:
-        """(voxel, level) distances, in units of the spread."""
-        own, points = times @ self._root, self._at(_LEVELS) @ self._root
-        return np.asarray(sum((own[:, [axis]] - points[:, axis]) ** 2 for axis in range(2)))
+        """(level, voxel) distances, in units of the spread."""
+        own, points = self._root.T @ times.T, self._at(_LEVELS) @ self._root
+        return np.asarray(sum((own[axis] - points[:, [axis]]) ** 2 for axis in range(2)))
 
     def _at(self, levels: Real) -> Real:
         return np.asarray(self.centres[0] + np.outer(levels, self.step))
 
     def _likelihoods(self, squares: Real) -> Real:
-        """(voxel, level) each over the number of levels of its kind."""
+        """(level, voxel) each over the number of levels of its kind."""
         heights = np.linalg.det(self._root) / (2 * np.pi) / np.bincount(_KINDS)[_KINDS]
-        return np.asarray(heights * (1 + squares / _FREEDOM) ** -(_FREEDOM / 2 + 1))
+        return np.asarray(heights[:, None] * (1 + squares / _FREEDOM) ** -(_FREEDOM / 2 + 1))
 
     @property
     def step(self) -> Real:
@@ -110,10 +112,10 @@ class Classes:
         # Less is known of tissue that shares its voxel with fluid, or that the model misfits.
         precision = (1 - head.fluid) ** 4 * (0.05 + 0.95 * head.quality)
         for plane, own in enumerate(inside):  # which bounds the memory
-            factor = precision[plane, own, None]
+            factor = precision[plane, own]
             levels = factor * self._likelihoods(factor * self._squares(head.times[plane, own]))
-            kinds[:, plane, own] = (levels @ np.eye(3)[_KINDS]).T
-            mixed[plane, own] = levels[:, 1:-1] @ _LEVELS[1:-1] / levels[:, 1:-1].sum(axis=1)
+            kinds[:, plane, own] = np.eye(3)[:, _KINDS] @ levels
+            mixed[plane, own] = _LEVELS[1:-1] @ levels[1:-1] / levels[1:-1].sum(axis=0)
         overall = (self.priors[:3] / self.priors[:3].sum()).astype(np.float32).reshape(3, 1, 1, 1)
         around = np.array([head.mean_around(p, inside) for p in _normalised(overall * kinds)])
         joint = (_LOCAL * around + (1 - _LOCAL) * overall) * kinds

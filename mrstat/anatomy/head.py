@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from mrstat.compute.arrays import Boolean, Real
+from mrstat.compute.filters import blurred
 from mrstat.data.maps import Maps
 
 NEEDED = frozenset({"t1", "t2", "pd", "fluid", "quality"})
@@ -57,12 +58,12 @@ class Head:
 
     def mean_around(self, values: Real, weights: Real | Boolean, width: float = 0) -> Real:
         """Weighted also by a Gaussian of that `width` in m, or of a voxel. 0 with no weight."""
-        widths = (width or self.voxel_size) / self.spacing * (np.array(self.density.shape) > 1)
-        sums, total = (
-            scipy.ndimage.gaussian_filter(each.astype(np.float32), widths)
-            for each in (values * weights, weights)
-        )
-        return np.asarray(sums / np.maximum(total, 1e-20))
+        both = np.array([values * weights, weights], np.float32)
+        for axis, step in enumerate(self.spacing, 1):
+            both = blurred(
+                both, (width or self.voxel_size) / step, (axis,) * (both.shape[axis] > 1)
+            )
+        return np.asarray(both[0] / np.maximum(both[1], 1e-20))
 
     @property
     def voxel_size(self) -> float:

@@ -1,7 +1,7 @@
 """Filters on images, as SciPy's `ndimage` has them.
 
 Importing any part of SciPy takes a tenth of a Cartesian slice's whole time, and these are all that
-such a slice needs of it.
+such a slice needs of it, unless it is of a brain.
 """
 
 import functools

@@ -24,6 +24,7 @@ Vector: TypeAlias = Any
 """Exists only inside kernels."""
 
 BYTES = 64
+AHEAD = 128  # vectors, which take about as long to work through as memory takes to answer
 _scratch = threading.local()
 
 

@@ -48,9 +48,9 @@ def _on_its_line(trajectory: Trajectory, readout: int) -> Integer:
     ky, kz = trajectory.ky[:, 0], trajectory.kz
     if kz is None:
         return np.flatnonzero(ky == ky[readout])
-    distance = np.hypot(trajectory.is_lines * (ky - ky[readout]), kz[:, 0] - kz[readout, 0])
-    count = min(_IN_VOLUME, distance.size - 1)
-    return np.flatnonzero(distance <= np.partition(distance, count)[count])
+    squares = (trajectory.is_lines * (ky - ky[readout])) ** 2 + (kz[:, 0] - kz[readout, 0]) ** 2
+    count = min(_IN_VOLUME, squares.size - 1)
+    return np.flatnonzero(squares <= np.partition(squares, count)[count])
 
 
 def _peaks(power: Real, ratio: float) -> Integer:

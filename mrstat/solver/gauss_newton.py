@@ -173,11 +173,11 @@ def _feasible(x: Real, step: Step, model: Quadratic) -> tuple[Real, float]:
     if not model.dot(beyond, beyond):
         return end, step.gain
 
-    def with_gain(candidate: Real) -> tuple[Real, float]:
-        change = model.into(candidate - x)
-        return candidate, -model.dot(change, model.gradient + model.hessian(change) / 2)
-
-    reflected = with_gain(reflect(end, model.bounds))
-    if reflected[1] > _INTACT * step.gain:
-        return reflected
-    return max(reflected, with_gain(stopped), key=lambda pair: pair[1])
+    pushed = model.hessian(beyond)
+    slope = model.dot(beyond, model.gradient) + model.dot(pushed, model.into(step.vector))
+    curvature = model.dot(pushed, beyond)
+    # Reflection goes twice as far along the same line.
+    if_stopped, if_reflected = (step.gain - t * (slope + t * curvature / 2) for t in (1, 2))
+    if if_reflected > _INTACT * step.gain or if_reflected >= if_stopped:
+        return reflect(end, model.bounds), if_reflected
+    return stopped, if_stopped

@@ -94,4 +94,5 @@ class _Regression:
         return cls(field, np.linalg.inv(field.gram(weights) + np.diag(penalty)))
 
     def __call__(self, weighted: Complex) -> Complex:
-        return self.field.values(self.inverse @ self.field.adjoint(weighted))
+        parts = self.field.adjoint(weighted).astype(complex).view(float).reshape(-1, 2)
+        return self.field.values((self.inverse @ parts).view(complex)[:, 0])

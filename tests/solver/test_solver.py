@@ -13,7 +13,7 @@ from mrstat.data.voxels import Voxels
 from mrstat.encoding.exact.model import ExactModel
 from mrstat.physics.flip_angles import sine_squared_lobes
 from mrstat.physics.tissue import LIMITS, Tissue
-from mrstat.solver.gauss_newton import Quadratic, Stop, minimise, reflect
+from mrstat.solver.gauss_newton import Quadratic, Stop, _feasible, minimise, reflect
 from mrstat.solver.linear.preconditioner import BAND_WIDTH
 from mrstat.solver.linear.steihaug import steihaug
 from mrstat.solver.problem import Iterate, Penalties, Problem
@@ -110,6 +110,16 @@ def test_a_model_that_misjudges_a_step_gives_way_to_a_closer_one():
 def test_reflection():
     bounds = (np.zeros(4), np.ones(4))
     assert reflect(np.array([-0.25, 0.5, 1.25, 9]), bounds).tolist() == [0.25, 0.5, 0.75, 0]
+
+
+@given(st.integers(0, 1000), st.floats(0.01, 0.5), st.integers(1, 8))
+def test_a_step_that_meets_a_bound_predicts_the_fall_to_where_it_ends(seed, room, iterations):
+    rng = np.random.default_rng(seed)
+    hessian, gradient, x = positive_definite(rng, 8), rng.standard_normal(8), rng.random(8)
+    model = Quadratic(gradient, hessian.dot, np.copy, (x - room * rng.random(8), x + 99))
+    end, predicted = _feasible(x, model.step(iterations, 1e-9), model)
+    assert np.all(end >= model.bounds[0])
+    assert predicted == pytest.approx(-(end - x) @ (gradient + hessian @ (end - x) / 2))
 
 
 def operators(point):

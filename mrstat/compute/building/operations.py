@@ -9,11 +9,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from mrstat.compute.simd import BYTES
+from mrstat.compute.simd import AHEAD, BYTES
 
 FLAGS = ("contract", "nsz")
 _PIECE_BITS = 128  # within which every processor shuffles quickly
-_AHEAD = 128  # vectors, which take about as long to work through as memory takes to answer
 _FOR_READING = 0, 3, 1  # to LLVM: to be read, from the first cache, as data
 
 
@@ -101,13 +100,13 @@ def load(_typing: Any, array: Any, index: Any) -> Any:
 
 @_intrinsic
 def look_ahead(_typing: Any, array: Any, index: Any) -> Any:
-    """Starts to bring in what lies some way after `array[index]`, which need not exist."""
+    """Starts to bring in what lies `AHEAD` vectors after `array[index]`, which need not exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         number = ir.IntType(32)
         if context.enable_boundscheck:
             return
-        place = builder.gep(_address(context, builder, signature.args, values), [number(_AHEAD)])
+        place = builder.gep(_address(context, builder, signature.args, values), [number(AHEAD)])
         given = [builder.bitcast(place, cgutils.voidptr_t), *map(number, _FOR_READING)]
         kind = ir.FunctionType(ir.VoidType(), [each.type for each in given])
         builder.call(builder.module.declare_intrinsic("llvm.prefetch", kind.args[:1], kind), given)

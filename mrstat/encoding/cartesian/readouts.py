@@ -9,7 +9,7 @@ import numpy as np
 
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
-from mrstat.compute.compiling import kernel
+from mrstat.compute.compiling import inlined, kernel
 from mrstat.compute.lane_fft import (
     FftPlan,
     fft,
@@ -22,7 +22,7 @@ from mrstat.compute.lane_fft import (
 )
 from mrstat.compute.lanes import LANES, clear, copy
 from mrstat.compute.queue import claim, queued
-from mrstat.compute.simd import load, transpose
+from mrstat.compute.simd import AHEAD, load, look_ahead, transpose
 from mrstat.data.voxels import Voxels
 
 Places = tuple[Integer, Integer, Complex]
@@ -92,10 +92,15 @@ def _encode(
             return
         polynomial, readouts = polynomials[first // LANES % len(polynomials)], order[first:][:LANES]
         for coil in range(samples.shape[1]):
+            for readout in readouts:
+                _fetch(samples[readout, coil], 0, vectors)
             clear(values)
             for term in range(len(hybrids)):
                 clear(line)
                 for block, left in enumerate(lefts):
+                    _fetch(
+                        hybrids[term, min(block + 2, len(lefts) - 1), coil], 2 * first, 2 * LANES
+                    )
                     own = hybrids[term, block, coil]
                     for part in range(2):
                         transpose(own, 2 * first + part, 2, line, 2 * left + part, 2)
@@ -108,6 +113,13 @@ def _encode(
                 transpose(values, vector * LANES, 1, rows, vector, vectors)
             for n, readout in enumerate(readouts):
                 copy(rows[n], samples[readout, coil], samples.shape[2])
+
+
+@inlined
+def _fetch(array: Real, first: int, count: int) -> None:
+    """Those vectors, which the processor would not see coming."""
+    for at in range(first, first + count):
+        look_ahead(array, (at - AHEAD,))
 
 
 @kernel

@@ -153,7 +153,7 @@ class Motion(RigidMotion):
         rotating = seen.imag * by_x - seen.real * by_y
 
         def product(left: Any, right: Any) -> Any:
-            return np.vecdot(left.mT, right.mT)
+            return np.sum(left.conj() * right, axis=1)
 
         power, both = product(signal, signal).real, product(signal, rotating).real
         weights = 8 * np.pi**2 * np.exp(-((np.abs(k) * self.detail) ** 2))
