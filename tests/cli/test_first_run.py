@@ -11,11 +11,12 @@ from mrstat.warm import first_run
 
 SIGNATURES = """
 import json, sys
-from mrstat.encoding.cartesian import readouts
+from mrstat.encoding.cartesian import column_kernels, readouts
 from mrstat.solver import regularisation
 from mrstat.solver.linear import band_kernels, chain_rule, smoothing
 {work}
-kernels = {{name: each for module in (readouts, band_kernels, chain_rule, regularisation, smoothing)
+modules = readouts, column_kernels, band_kernels, chain_rule, regularisation, smoothing
+kernels = {{name: each for module in modules
     for name, each in vars(module).items()
     if hasattr(each, "entries") and each.function.__module__ == module.__name__}}
 print(json.dumps({{name: sorted(map(str, each.entries)) for name, each in kernels.items()}}))
