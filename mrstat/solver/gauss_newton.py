@@ -5,6 +5,9 @@ the cost falls, and the ratio of the true to the predicted fall sets the next ra
 Wright, Numerical Optimization, Algorithms 4.1 and 7.2). A step that crosses a bound is reflected
 there, or stopped there if the model likes that better. When a step is misjudged, the point may
 first offer a closer model, since a smaller radius holds back every unknown alike.
+
+Conjugate gradients that are cut short leave the same weak directions unfinished each time, and the
+last step points along those. So such a step is improved within the plane of the two.
 """
 
 from collections.abc import Callable
@@ -51,6 +54,20 @@ class Quadratic:
             dot=self.dot,
         )
         return replace(step, vector=self.out_of(step.vector))
+
+    def improved(self, step: Step, direction: Real) -> Step:
+        """The minimum in the plane of a `step` that ended within its radius and a `direction`."""
+        own, other = self.into(step.vector), self.into(direction)
+        pushed = self.hessian(other)
+        cross = self.dot(own, pushed)
+        share = cross / (2 * step.gain)  # of the step, which leaves the direction conjugate to it
+        slope = self.dot(other, self.gradient) + cross
+        curvature = self.dot(other, pushed) - share * cross
+        if curvature <= 0:  # only rounding can cause this
+            return step
+        distance = -slope / curvature
+        vector = step.vector + distance * (direction - share * step.vector)
+        return replace(step, vector=vector, gain=step.gain - distance * slope / 2)
 
 
 class Point(Protocol):
@@ -100,7 +117,7 @@ def minimise(
     iterations: int,
     inner_iterations: int,
     tolerance: float,
-    inner_tolerance: float = ROUGH,
+    as_published: bool = False,
     revise: Callable[[AnyPoint], AnyPoint] = lambda point: point,
     report: Callable[[AnyPoint], None] = lambda _point: None,
     alike: Callable[[AnyPoint, AnyPoint], bool] = lambda _before, _after: False,
@@ -109,17 +126,21 @@ def minimise(
 
     A step between points that are `alike` may fall by some times as much.
     Before each iteration, `revise` may change the cost function. `report` is called after it.
+    `as_published`, every step is solved tightly, and none is improved by the last.
     """
     point, radius, history = start, np.inf, list[Iteration]()
+    last: Real | None = None
     for _ in range(iterations):
         point = revise(point)
         model = _holding_bounds(point.quadratic(), point.x)
         inner = 0
         for rejections in range(_MAX_REJECTIONS + 1):
-            step = model.step(inner_iterations, inner_tolerance, radius)
+            step = model.step(inner_iterations, TIGHT if as_published else ROUGH, radius)
             inner += step.iterations
             if step.gain <= 0:
                 return Solution(point, history, Stop.NO_DESCENT)
+            if last is not None and step.iterations == inner_iterations and np.isinf(radius):
+                step = model.improved(step, last)
             x, predicted = _feasible(point.x, step, model)
             trial = point.moved(x)
             fall = point.cost - trial.cost
@@ -135,7 +156,7 @@ def minimise(
         else:
             return Solution(point, history, Stop.NO_DESCENT)
         allowed = tolerance * (_LENIENCE if alike(point, trial) else 1)
-        point = trial
+        point, last = trial, None if as_published else trial.x - point.x
         del model  # before the next is made, since each holds a Jacobian
         report(point)
         if max(fall, predicted) < allowed * point.cost and not step.on_boundary:

@@ -12,7 +12,7 @@ import numpy as np
 
 from mrstat.data.voxels import Voxels
 from mrstat.physics.tissue import RELAXATION
-from mrstat.solver.gauss_newton import ROUGH, TIGHT, Iteration, Stop, minimise
+from mrstat.solver.gauss_newton import Iteration, Stop, minimise
 from mrstat.solver.lbfgs import minimise_lbfgs
 from mrstat.solver.problem import Iterate, typical_magnitude
 from mrstat.solver.regularisation import Regulariser
@@ -93,7 +93,7 @@ class Schedule:
                 iterations=iterations,
                 inner_iterations=self.effort.inner_iterations,
                 tolerance=tolerance,
-                inner_tolerance=TIGHT if start.problem.as_published else ROUGH,
+                as_published=start.problem.as_published,
                 revise=lambda point: self._revised(remodel(point)),
                 report=self._reported,
                 alike=self._has_same_maps,

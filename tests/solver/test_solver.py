@@ -122,6 +122,18 @@ def test_a_step_that_meets_a_bound_predicts_the_fall_to_where_it_ends(seed, room
     assert predicted == pytest.approx(-(end - x) @ (gradient + hessian @ (end - x) / 2))
 
 
+@given(st.integers(0, 1000), st.integers(1, 4))
+def test_an_unfinished_step_is_improved_to_the_minimum_in_a_plane(seed, iterations):
+    rng = np.random.default_rng(seed)
+    hessian, (gradient, direction) = positive_definite(rng, 8), rng.standard_normal((2, 8))
+    model = Quadratic(gradient, hessian.dot, np.copy, (np.full(8, -np.inf), np.full(8, np.inf)))
+    step = model.step(iterations, 1e-9)
+    plane, found = np.array([step.vector, direction]), model.improved(step, direction)
+    expected = np.linalg.solve(plane @ hessian @ plane.T, -plane @ gradient) @ plane
+    assert relative(found.vector, expected) < 1e-6
+    assert found.gain == pytest.approx(-expected @ gradient / 2)
+
+
 def operators(point):
     """Its Hessian and preconditioner, on vectors like x."""
     model = point.quadratic()
@@ -265,6 +277,14 @@ def test_mask_keeps_weak_and_enclosed_tissue_but_not_noise():
     mask = object_mask(image, 0.06, 2)
     assert mask[4:24, 4:24].all() and mask[34:42, 30:40].all()
     assert not mask[30:, :20].any()
+
+
+def test_mask_of_a_nearly_empty_part_follows_the_whole_scan():
+    image = 0.02 * random_complex(np.random.default_rng(0), 48, 48)
+    image[22:25, 22:25] = 0.3
+    assert object_mask(image, 0.06, 2).mean() > 0.2
+    mask = object_mask(image, 0.06, 2, least=1)
+    assert mask[22:25, 22:25].all() and mask.mean() < 0.05
 
 
 def test_t2_is_fitted_under_rf_spoiling_where_it_shows_only_in_high_orders():
