@@ -9,6 +9,7 @@ from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.gridded.convolution import Convolution
 from mrstat.encoding.gridded.nufft import SubspaceNufft
+from mrstat.encoding.gridded.toeplitz import _leading_axes
 from mrstat.encoding.mixture import with_mixture
 
 SEEDS, SIZES = st.integers(0, 1000), st.integers(1, 40)
@@ -52,6 +53,23 @@ def test_leading_images_in_a_mask_go_there_and_back(seed, rows, columns, count):
     convolution, rank = transform.convolution(voxels, count)
     assert rank == count
     assert relative(convolved(convolution, voxels, values), expected) < 2e-3
+
+
+def test_a_smooth_basis_is_convolved_through_its_few_distinct_products():
+    rng, shape = np.random.default_rng(0), (12, 12)
+    voxels, basis = (
+        Voxels.everywhere(shape),
+        np.cos(np.outer(np.linspace(0, np.pi, 200), range(20))),
+    )
+    ky, kx = rng.uniform(-6, 6, (2, 200, 9))
+    products = (basis[:, :, None] * basis[:, None]).reshape(200, -1).T
+    assert _leading_axes(products).shape == (400, 64)  # they are 39 cosines
+    transform = SubspaceNufft(basis, Trajectory(kx, ky, np.zeros((1, 1))), shape)
+    images = random_complex(rng, 20, *shape)
+    waves = np.exp(-2j * np.pi * (ky[..., None] * voxels.y + kx[..., None] * voxels.x))
+    samples = np.einsum("nk,vk,niv->ni", basis, voxels.pick(images.transpose(1, 2, 0)), waves)
+    expected = voxels.image(np.einsum("nk,ni,niv->vk", basis, samples, waves.conj()))
+    assert relative(transform.normal(images), expected.transpose(2, 0, 1)) < 2e-3
 
 
 @given(SEEDS, st.integers(5, 40), st.sampled_from([np.float32, np.float64, np.complex128]))

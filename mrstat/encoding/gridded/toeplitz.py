@@ -2,7 +2,8 @@
 
     T[k, j] = FFT( adjoint of U[n, k]* U[n, j] )
 
-T is Hermitian, and real if U is.
+T is Hermitian, and real if U is. Products of smooth functions of n have much in common, so only
+their leading singular vectors are transformed.
 """
 
 from typing import NamedTuple, Self
@@ -19,6 +20,8 @@ from mrstat.encoding.gridded.stacks import Axis, Side, quick_plan
 
 _BYTES = 400e6  # of T; beyond it the Hessian does with fewer basis functions
 _LEAST_RANK = 6
+_LEFT_OUT = 1e-3  # of the products, which is the error of `Gridding` too
+_AT_ONCE = 2 * LANES  # weights; real ones have a real spectrum, so two share a complex number
 
 
 class Toeplitz(NamedTuple):
@@ -48,7 +51,10 @@ class Toeplitz(NamedTuple):
         k, j = np.tril_indices(rank)
         products = (basis[:, k].conj() * basis[:, j]).T
         weights = np.stack([products.real, products.imag][:parts], axis=1).reshape(-1, len(basis))
-        spectra = _spectra(weights, Gridding.of(turns[::-1], (columns, rows)), plans[::-1])
+        axes = _leading_axes(weights)
+        few = _spectra(axes.T @ weights, Gridding.of(turns[::-1], (columns, rows)), plans[::-1])
+        spectra = simd.empty((*few.shape[:2], len(weights)), np.float32)
+        threaded_each(lambda at: np.matmul(axes, few[at], out=spectra[at]), range(len(few)))
         return cls(plans, spectra.reshape(rows // LANES, columns, -1, parts, LANES), rank)
 
     def leading(self, rank: int) -> Self:
@@ -61,11 +67,15 @@ class Toeplitz(NamedTuple):
         return self._replace(matrices=matrices, rank=rank)
 
 
-def _spectra(weights: Real, gridding: Gridding, plans: tuple[FftPlan, FftPlan]) -> Real:
-    """(vector of the second axis, first, weight, lane) in the FFT's order, from (weight, readout).
+def _leading_axes(weights: Real) -> Real:
+    """(weight, few) the left singular vectors that `weights` (weight, readout) need."""
+    energies, axes = np.linalg.eigh(weights.astype(float) @ weights.T)
+    needed = np.count_nonzero(np.cumsum(energies) >= _LEFT_OUT**2 * energies.sum())
+    return np.ascontiguousarray(axes[:, ::-1][:, : needed + -needed % _AT_ONCE], np.float32)
 
-    Real weights have a real spectrum, so two go through as one complex number.
-    """
+
+def _spectra(weights: Real, gridding: Gridding, plans: tuple[FftPlan, FftPlan]) -> Real:
+    """(vector of second axis, first, weight, lane) in the FFT's order, from (weight, readout)."""
     axes = []
     for plan in plans:
         size = plan[1].size
@@ -76,12 +86,12 @@ def _spectra(weights: Real, gridding: Gridding, plans: tuple[FftPlan, FftPlan]) 
     first, second = (plan[1].size for plan in plans)
     spectra = simd.empty((second // LANES, first, len(weights)), np.float32)
     ones = np.ones(gridding.shape, np.complex64)
-    for part in blocks(len(weights), 2 * LANES):
+    for part in blocks(len(weights), _AT_ONCE):
         count = part.stop - part.start
-        real, imaginary = np.split(np.pad(weights[part], ((0, 2 * LANES - count), (0, 0))), 2)
+        real, imaginary = np.split(np.pad(weights[part], ((0, _AT_ONCE - count), (0, 0))), 2)
         spread = gridding.adjoint(ones, Mixing.plain((real - 1j * imaginary).T, ones.shape[1]))
         found = axes[0].applied(axes[1].applied(spread, 2), 1)
-        by_vector = found.reshape(first, -1, LANES, 2 * LANES)[..., :count].transpose(1, 0, 3, 2)
+        by_vector = found.reshape(first, -1, LANES, _AT_ONCE)[..., :count].transpose(1, 0, 3, 2)
         threaded_each(
             lambda pair: np.copyto(*pair), zip(spectra[:, :, part], by_vector, strict=True)
         )
