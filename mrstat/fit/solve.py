@@ -127,7 +127,7 @@ def _started(
         models = TabulatedModels(estimate, task.ranges, ratio, task.has_smooth_b1, tables, fat)
         error = models.error and models.error * np.sqrt(energy(samples) / samples.size)
         if task.progress:
-            models.following(models.first(), estimate.tissue)
+            models.follow_b1(estimate.tissue)
         if task.suits_basis:
             models.suit(estimate.tissue, estimate.density, task.free)
     model = models.first() if models else _exact(estimate, task)

@@ -92,18 +92,18 @@ class TabulatedModels:
             self._noisy,
         )
 
-    def following(self, model: Model, tissue: Tissue) -> Model:
-        """The model for a new B1 field: over a narrow range, if the wide table is too poor."""
-        b1 = model.voxels.team.joined(tissue.values("b1"))
+    def follow_b1(self, tissue: Tissue) -> bool:
+        """Takes a table over a narrow range, if the wide one is too poor. Whether it did."""
+        b1 = self._estimate.voxels.team.joined(tissue.values("b1"))
         (low, high), (lowest, highest) = self._ranges["b1"], _around(b1, 0, self._estimate)
         narrowed = (low, high) != b1_limits(self._estimate.kspace.sequence.tesla)
         poor = self.table.error > max(TOLERANCE, 3 * self._tolerance, self._noise / 2)
         if not self._fits_b1 or ((low <= lowest and highest <= high) if narrowed else not poor):
-            return model
+            return False
         self._ranges = {**self._ranges, "b1": _around(b1, _B1_STEP / 2, self._estimate)}
         self._subspace = None
         self._cut(self._fetched())
-        return self.first().with_coils(model.sensitivities)
+        return True
 
     def suit(self, tissue: Tissue, density: Complex, free: tuple[Parameter, ...]) -> bool:
         """Turns the basis to those voxels, unless it holds them well enough. Whether it did."""

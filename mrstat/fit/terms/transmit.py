@@ -162,8 +162,8 @@ class Transmit(Term):
         moved = type(self)(coefficients, self.order, False, step, change, spread, is_settled)
 
         tissue, problem = unknowns.unpack(x)[1], point.problem
-        model = fit.tables.following(problem.model, tissue) if fit.tables else problem.model
-        problem = problem if model is problem.model else fit.with_model(model)
+        if fit.tables and fit.tables.follow_b1(tissue):
+            problem = fit.with_model(fit.tables.first().with_coils(problem.model.sensitivities))
         unknowns = replace(problem.unknowns, start=tissue)
         return moved, Iterate(replace(problem, unknowns=unknowns), unknowns.pack(point.amplitude))
 

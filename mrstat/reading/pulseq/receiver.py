@@ -18,8 +18,6 @@ _SEARCH = 8  # trial shifts for each line
 
 def applied_phases(window: Window) -> Real:
     """(sample,) rad in the file's sign, by which the receiver has turned the samples."""
-    if not window.frequency:
-        return np.full(window.count, window.phase)
     times = (np.arange(window.count) + 0.5) * window.dwell
     return window.phase + 2 * np.pi * window.frequency * times
 
