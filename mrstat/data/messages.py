@@ -119,6 +119,8 @@ class KSpace:
     repeat: int
     is_plane: bool = False
     """Whether it is a part of a 3D scan: a plane, or a slab of columns."""
+    scan_density: float = 0.0
+    """In such a part, the typical density of the whole scan, if that is known."""
     planes: int = 1
     """More if this is a whole volume. Its geometries are then those of plane `planes // 2`, and
     its images are tall: the rows of the planes follow one another."""

@@ -42,6 +42,8 @@ class Shared:
     """If it is a smooth field."""
     pool: KnownPool | None
     """If its constants were fitted."""
+    density: float = 0.0
+    """The typical one of its start."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,7 @@ def fit_slice(task: Task, team: Team, tables: TableCache, report: Report) -> Sli
     if not team.add(visible.sum()):
         return SliceFit(None, [Finding("no_signal", "warning")], None, {})
     b1 = _b1(fit, visible) if fit.task.has_smooth_b1 else None
-    shared = Shared(any(fit.task.ranges["pool"]), b1, fit.term(Exchange).fitted)
+    shared = Shared(any(fit.task.ranges["pool"]), b1, fit.term(Exchange).fitted, fit.scale)
     entries = record.entries(search, task.progress, visible)
     entries["fit"]["b1"] = shared.b1 and asdict(shared.b1)
     return SliceFit(

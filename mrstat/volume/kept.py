@@ -62,6 +62,8 @@ class Kept:
             np.savez(self.folder / f"{name}.npz", *arrays, notes=text)
 
 
-def _shared(has_pool: bool, b1: list[float] | None, pool: list[Any] | None = None) -> Shared:
+def _shared(
+    has_pool: bool, b1: list[float] | None, pool: list[Any] | None = None, density: float = 0.0
+) -> Shared:
     known = KnownPool(Semisolid(*pool[0]), np.array(pool[1]), np.array(pool[2])) if pool else None
-    return Shared(has_pool, FittedB1(*b1) if b1 else None, known)
+    return Shared(has_pool, FittedB1(*b1) if b1 else None, known, density)

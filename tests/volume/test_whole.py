@@ -3,13 +3,13 @@
 import os
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import read_series, run, values
+from helpers import random_complex, read_series, run, values
 from volumes import PLANES, SIZE, Scan
 
 import mrstat
@@ -77,6 +77,23 @@ def test_slabs_give_right_maps_and_resume(scattered, tmp_path, monkeypatch):
     assert resumed.record["volume"]["planes_resumed"] == 2 + len(result.record["volume"]["slabs"])
     for found, expected in zip(resumed.maps, result.maps, strict=True):
         np.testing.assert_array_equal(found.images["t2"], expected.images["t2"])
+
+
+def test_a_slab_of_noise_is_not_fitted(scattered, monkeypatch):
+    own, rng, known = whole.Whole.slab, np.random.default_rng(0), []
+
+    def emptied(self, slab):
+        known.append(kspace := own(self, slab))
+        noise = 0.01 * kspace.samples.std() * random_complex(rng, *kspace.samples.shape)
+        return replace(kspace, samples=noise.astype(np.complex64)) if known[1:] else kspace
+
+    monkeypatch.setattr(whole.Whole, "goes_in_slabs", True)
+    monkeypatch.setattr(whole.Whole, "slab", emptied)
+    monkeypatch.setattr(whole, "_OVERLAP", 4)
+    result = mrstat.reconstruct(scattered[1], **QUICK)
+    full, empty = result.record["volume"]["slabs"]
+    assert full["converged"] and list(empty) == ["columns"]
+    assert result.verdict == "good" and not any("blank" in text for text in result.warnings)
 
 
 def test_a_shift_is_found_and_corrected(tmp_path):

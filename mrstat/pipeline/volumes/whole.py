@@ -98,11 +98,12 @@ def _in_slabs(whole: Whole, parts: Parts) -> Maps:
         if finding.code == "volume_motion":
             _shift_back(whole, motion, finding, run)
     run.tell("A first look at a few columns.")
-    comb, b1 = whole.comb(), None
+    comb, b1, density = whole.comb(), None, 0.0
     look = _needed(parts.shared(parts.job(comb), "A first look"))
     assert centre.maps and look.maps
     parts.tell_of_look(look)
     if shared := look.shared:
+        density = shared.density * comb.voxels.shape[0] / (whole.grid[0] * whole.grid[1])
         parts.options = replace(options, known_pool=shared.pool)
         if options.tissue == "auto":
             parts.options = replace(parts.options, tissue="brain" if shared.has_pool else "plain")
@@ -112,7 +113,7 @@ def _in_slabs(whole: Whole, parts: Parts) -> Maps:
     span = (0, 0) if b1 is None else (float(b1.min()), float(b1.max()))
 
     def job(slab: Slab) -> Job:
-        kspace = whole.slab(slab)
+        kspace = replace(whole.slab(slab), scan_density=density)
         if b1 is None or not (shared and shared.b1):
             return parts.job(kspace)
         own = b1.take(slab.columns, axis=2, mode="wrap")
