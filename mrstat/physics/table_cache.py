@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +14,10 @@ from mrstat.compute.arrays import Integer
 from mrstat.compute.parallel import in_background
 from mrstat.compute.spline import Spline
 from mrstat.physics.fat_correction import with_fat
-from mrstat.physics.pool_correction import pool_correction
+from mrstat.physics.pool_correction import PoolCorrection, true_in_brain
 from mrstat.physics.semisolid import Semisolid
 from mrstat.physics.sequence import Sequence
-from mrstat.physics.signal_table import Ranges, SignalTable, has_ripple
+from mrstat.physics.signal_table import Ranges, SignalTable, has_ripple, pool_of
 
 _KEPT, _KEPT_CORRECTIONS = 6, 32
 # Noise, of the signal, that is several times what a coarse table's error has beyond a fine one's.
@@ -72,8 +72,7 @@ class TableCache:
                 whole = replace(sequence, sampled=np.arange(len(sequence)) >= first)
                 whole = whole if sequence.order is None else sequence
                 table = in_background(partial(_built, whole, *asked), "table")
-                corrections = lru_cache(_KEPT_CORRECTIONS)(partial(_correction, table, whole))
-                entry = _Entry(whole, asked, table, corrections)
+                entry = _Entry(whole, asked, table, _corrections(table, whole, ranges))
             self._entries.append(entry)
         return entry
 
@@ -87,11 +86,16 @@ def _goes_on(order: Integer | None, first: Integer | None) -> bool:
 def _built(sequence: Sequence, ranges: Ranges, coarse: bool) -> SignalTable:
     """Only a volume's trains have an `order`."""
     table = SignalTable.build(sequence, ranges, coarse)
+    if np.ptp(ranges.get("pool", 0)):
+        table = true_in_brain(table, sequence, pool_of(sequence, ranges))
     return table if sequence.order is None else with_fat(table, sequence)
 
 
-def _correction(table: Future[SignalTable], sequence: Sequence, semisolid: Semisolid) -> Spline:
-    return pool_correction(table.result(), sequence, semisolid)
+def _corrections(
+    table: Future[SignalTable], sequence: Sequence, ranges: Ranges
+) -> Callable[[Semisolid], Spline]:
+    correction = cache(lambda: PoolCorrection(table.result(), sequence, pool_of(sequence, ranges)))
+    return lru_cache(_KEPT_CORRECTIONS)(lambda semisolid: correction()(semisolid))
 
 
 def _is_coarse(sequence: Sequence, ranges: Ranges, noise: float) -> bool:

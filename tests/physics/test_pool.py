@@ -14,7 +14,7 @@ from test_timeline import on_timeline
 
 from mrstat import Pulse, Sequence
 from mrstat.physics.echoes import simulate_echoes
-from mrstat.physics.pool_correction import pool_correction
+from mrstat.physics.pool_correction import PoolCorrection, true_in_brain
 from mrstat.physics.semisolid import CONVENTIONAL, LARGEST_POOL, POOL_RANGE, SPREADS, Semisolid
 from mrstat.physics.sequence import Spoiler
 from mrstat.physics.signal_table import SignalTable
@@ -150,11 +150,27 @@ def test_a_corrected_table_holds_other_constants(spoiled_table, spreads):
     other = central.at(central.coordinates + SPREADS * spreads)
     tissue = Tissue.of([0.8, 1.4, 2.1], [0.05, 0.09, 0.12], [1.2, 0.8, 1])
     tissue = tissue.with_pool(other, np.array([0.25, 0.08, 0.1]))
-    corrected = replace(table, spline=table.spline.plus(pool_correction(table, sequence, other)))
+    delta = PoolCorrection(table, sequence, central)(other)
+    corrected = replace(table, spline=table.spline.plus(delta))
     expected = simulate_echoes(sequence, tissue)[:, 0]
     before, after = (t.coefficients(tissue)[:, 0] @ t.basis.T for t in (table, corrected))
     own = relative(before, simulate_echoes(sequence, replace(tissue, semisolid=central))[:, 0])
     assert relative(after, expected) < min(3 * own, relative(before, expected) / 2)
+
+
+def test_a_smooth_error_of_a_table_is_removed_in_brain():
+    sequence, central = train(False, ti=0.03), Semisolid.central(3)
+    table = SignalTable.build(sequence, {**LIMITS, "b0": (0, 0), "pool": POOL_RANGE})
+    wrong = replace(table, spline=table.spline.turned(1.01 * np.eye(table.rank)))
+    low, high = [[0.75], [0.045], [0.7], [0.04]], [[1.9], [0.13], [1.3], [0.28]]
+    *values, size = np.random.default_rng(0).uniform(low, high, (4, 64))
+    tissue = Tissue.of(*values).with_pool(central, size)
+    expected = simulate_echoes(sequence, tissue)[:, 0]
+    before, after = (
+        relative(each.coefficients(tissue)[:, 0] @ each.basis.T, expected)
+        for each in (wrong, true_in_brain(wrong, sequence, central))
+    )
+    assert after < 1e-3 < before / 9
 
 
 @given(st.floats(0.05, 6), st.floats(0, LARGEST_POOL))
