@@ -152,8 +152,8 @@ def growth(bench: Bench) -> str:
 
 
 def ranks(bench: Bench) -> str:
-    """two ranks against one, on voxels of twice the size"""
-    scan = bench.scan(5, 2)
+    """two ranks against one, on the whole head"""
+    scan = bench.scan(5)
     one, two = (reconstructed(scan, count, threads=1).seconds for count in (0, 2))
     titles = ["Matrix", "One rank of one thread", "Two ranks of one thread", "Speed-up"]
     matrix = scan.scan.stem.split("-")[0]
