@@ -16,7 +16,7 @@ import numpy as np
 
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.compiling import Intrinsic, inlined, kernel
-from mrstat.compute.simd import Vector, load, store
+from mrstat.compute.simd import Vector, load, store, streamed
 
 Pair = tuple[Vector, Vector]
 """Real and imaginary part."""
@@ -53,6 +53,12 @@ def positions(plan: FftPlan, frequencies: Integer) -> Integer:
 def pair_at(array: Real, at: int, swap: bool) -> Pair:
     """From (point, 2, lane)."""
     return load(array, (2 * at + swap,)), load(array, (2 * at + 1 - swap,))
+
+
+@inlined
+def streamed_pair(array: Real, at: int) -> Pair:
+    """`pair_at`, for an array that is too large for the caches and is read from end to end."""
+    return streamed(array, (2 * at,)), streamed(array, (2 * at + 1,))
 
 
 @inlined

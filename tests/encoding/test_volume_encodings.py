@@ -11,10 +11,12 @@ from hypothesis import strategies as st
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.volume.encoding import by_image, by_voxel
+from mrstat.encoding.volume.filter import volume_filter
 from mrstat.encoding.volume.model import encoding_of
 from mrstat.solver.unmeasured import Unmeasured
 
 READOUTS, COILS, RANK = 30, 2, 3
+GRIDS = st.tuples(st.integers(2, 13), st.integers(8, 13), st.integers(8, 35))
 
 
 def drawn_path(rng, grid, spokes):
@@ -26,6 +28,15 @@ def drawn_path(rng, grid, spokes):
     return Trajectory(kx, ky, np.zeros((1, grid[2])), kz)
 
 
+def summed(voxels, path, basis, coils, values):
+    """The samples, and the adjoint of those."""
+    pairs = zip((path.kx, path.ky, path.kz), (voxels.x, voxels.y, voxels.z), strict=True)
+    waves = np.exp(-2j * np.pi * sum(k[..., None] * place for k, place in pairs))
+    samples = np.einsum("nk,niv,vc,vk->nci", basis, waves, coils, values, optimize=True)
+    back = np.einsum("nk,niv,vc,nci->vk", basis, waves, coils, samples.conj(), optimize=True)
+    return samples, back.conj()
+
+
 @pytest.mark.parametrize("spokes", [False, True])
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(grid=st.tuples(st.integers(2, 7), st.integers(8, 13), st.integers(8, 20)))
@@ -34,10 +45,7 @@ def test_samples_adjoint_and_normal_are_those_of_the_sum(spokes, grid):
     voxels = Voxels(rng.random((grid[0] * grid[1], grid[2])) < 0.7, planes=grid[0])
     path, basis = drawn_path(rng, grid, spokes), random_complex(rng, READOUTS, RANK)
     coils, values = (random_complex(rng, len(voxels), n) for n in (COILS, RANK))
-    pairs = zip((path.kx, path.ky, path.kz), (voxels.x, voxels.y, voxels.z), strict=True)
-    waves = np.exp(-2j * np.pi * sum(k[..., None] * place for k, place in pairs))
-    expected = np.einsum("nk,niv,vc,vk->nci", basis, waves, coils, values, optimize=True)
-    back = np.einsum("nk,niv,vc,nci->vk", basis, waves, coils, expected.conj(), optimize=True)
+    expected, back = summed(voxels, path, basis, coils, values)
     encoding, ones = encoding_of(voxels, coils, basis, path), [np.ones((1, grid[2]))]
     samples = np.empty(expected.shape, np.complex64)
     encoding.forward([by_image(voxels, values)], ones, samples)
@@ -45,10 +53,43 @@ def test_samples_adjoint_and_normal_are_those_of_the_sum(spokes, grid):
     normal = encoding.normal(basis)(by_image(voxels, values))
     for found, wanted in (
         (samples, expected),
-        (by_voxel(voxels, adjoint), back.conj()),
-        (by_voxel(voxels, normal), back.conj()),
+        (by_voxel(voxels, adjoint), back),
+        (by_voxel(voxels, normal), back),
     ):
         assert np.linalg.norm(found - wanted) < (3e-3 if spokes else 1e-5) * np.linalg.norm(wanted)
+
+
+def drawn_voxels(rng, grid):
+    """With a plane and a column that hold none."""
+    mask = rng.random(grid) < 0.7
+    mask[rng.integers(grid[0])] = mask[..., rng.integers(grid[2])] = False
+    return Voxels(mask.reshape(-1, grid[2]), planes=grid[0])
+
+
+@settings(max_examples=8, deadline=None, derandomize=True)
+@given(grid=GRIDS, count=st.integers(1, 3), is_real=st.booleans())
+def test_normal_of_lines_is_that_of_the_sum_with_gaps_and_a_real_basis(grid, count, is_real):
+    rng = np.random.default_rng(grid)
+    voxels, path = drawn_voxels(rng, grid), drawn_path(rng, grid, False)
+    basis = random_complex(rng, READOUTS, RANK)
+    basis = basis.real + 0j if is_real else basis
+    coils, values = (random_complex(rng, len(voxels), n) for n in (count, RANK))
+    _, wanted = summed(voxels, path, basis, coils, values)
+    found = encoding_of(voxels, coils, basis, path).normal(basis)(by_image(voxels, values))
+    assert np.linalg.norm(found - by_image(voxels, wanted)) < 1e-5 * np.linalg.norm(wanted)
+
+
+@settings(max_examples=12, deadline=None, derandomize=True)
+@given(grid=GRIDS, count=st.integers(1, 3))
+def test_a_filter_multiplies_each_frequency_by_its_gain(grid, count):
+    rng = np.random.default_rng(grid)
+    voxels, gains = drawn_voxels(rng, grid), rng.random((*grid[:2], 1))
+    values, frame = random_complex(rng, len(voxels), count), voxels.frame()
+    spectra = np.fft.fft2(voxels.image(values).reshape(*grid, count), axes=(0, 1))
+    wanted = np.fft.ifft2(spectra * gains[..., None], axes=(0, 1)).reshape(*voxels.shape, count)
+    volume_filter(voxels, gains).apply(images := frame.packed(values))
+    # Packed, since lanes with no voxel must stay empty.
+    np.testing.assert_allclose(images, frame.packed(voxels.pick(wanted)), atol=1e-5)
 
 
 def test_only_what_lies_beyond_a_disc_is_unmeasured():

@@ -3,11 +3,15 @@
 import numpy as np
 import scipy
 
-from mrstat.compute import simd
-from mrstat.compute.arrays import Real
-from mrstat.data.trajectory import Trajectory
+from mrstat.compute.arrays import Integer, Real
+from mrstat.compute.compiling import kernel
+from mrstat.compute.lane_fft import fft, pair_at, positions, put_pair, streamed_pair
+from mrstat.compute.lanes import clear
+from mrstat.compute.queue import claim, queued
+from mrstat.compute.simd import load
 from mrstat.data.voxels import Voxels
-from mrstat.encoding.volume.lines import LineEncoding
+from mrstat.encoding.volume import transform
+from mrstat.encoding.volume.transform import Plans, Rows, Workspace, along_z, back_along_z
 
 
 def volume_filter(voxels: Voxels, gains: Real) -> "AcrossColumns | WithinPlanes":
@@ -15,20 +19,24 @@ def volume_filter(voxels: Voxels, gains: Real) -> "AcrossColumns | WithinPlanes"
 
 
 class AcrossColumns:
-    """For gains (plane, phase, 1): the normal operator of one readout at each ky and kz."""
+    """For gains (plane, phase, 1)."""
 
     def __init__(self, voxels: Voxels, gains: Real) -> None:
-        kz, ky = np.indices(gains.shape[:2]).reshape(2, -1, 1)
-        path = Trajectory(np.zeros((1, 1)), ky, np.zeros((1, 1)), kz)
-        roots = np.sqrt(gains / voxels.mask.size).reshape(-1, 1)
-        self._normal = LineEncoding(voxels, np.ones((len(voxels), 1)), roots, path).normal(roots)
+        self._voxels, self._rows = voxels, transform.rows_of(voxels)
+        self._plans = transform.plans_of(voxels)
+        places = (positions(plan, np.arange(plan[1].size)) for plan in self._plans)
+        self._gains = np.empty(voxels.grid[1::-1], np.float32)
+        self._gains[np.ix_(*places)] = gains[..., 0].T / gains.size
+        self._inside = voxels.frame().packed(np.ones(len(voxels)))
 
     def apply(self, images: Real) -> None:
         """In place, for (row, image, 2, lane) float32."""
-        one = simd.empty((1, len(images), 2), np.float32)
-        for image in images.swapaxes(0, 1):
-            one[0] = image
-            image[:] = self._normal(one)[0]
+
+        def work(queue: Integer) -> None:
+            workspace = transform.workspace_of(self._voxels)
+            _filter(queue, self._rows, self._plans, workspace, self._gains, self._inside, images)
+
+        queued(work, np.arange(len(self._rows[0]) * images.shape[1]))
 
 
 class WithinPlanes:
@@ -43,3 +51,44 @@ class WithinPlanes:
         spectra = scipy.fft.fft2(whole.reshape(*voxels.grid, -1), axes=(1, 2)) * self._gains
         filtered = scipy.fft.ifft2(spectra, axes=(1, 2), overwrite_x=True)
         images[:] = frame.packed(voxels.pick(filtered.reshape(whole.shape)))
+
+
+@kernel
+def _filter(
+    queue: Integer,
+    rows: Rows,
+    plans: Plans,
+    workspace: Workspace,
+    gains: Real,
+    inside: Real,
+    images: Real,
+) -> None:
+    """The `queue` counts the images of each block.
+
+    `gains` (y, z) are in the order of the FFT. `inside` (row, lane) is 1 at a voxel, and else 0.
+    """
+    (planes, line, spare), places, count = workspace, rows[1], images.shape[1]
+    while True:
+        item = claim(queue)
+        if item < 0:
+            return
+        starts, image = rows[0][item // count], item % count
+        for z in range(len(planes)):
+            if starts[z] < starts[z + 1]:
+                clear(planes[z])
+                for row in range(starts[z], starts[z + 1]):
+                    value = streamed_pair(images, row * count + image)
+                    put_pair(planes[z], places[row], value, False)
+                fft(planes[z], spare, plans[0], False)
+        for y in range(len(gains)):
+            along_z(workspace, (starts, places, rows[2]), plans[1], y)
+            for z in range(len(line)):
+                re, im = pair_at(line, z, False)
+                put_pair(line, z, (re * gains[y, z], im * gains[y, z]), False)
+            back_along_z(workspace, (starts, places, rows[2]), plans[1], y, False)
+        for z in range(len(planes)):
+            if starts[z] < starts[z + 1]:
+                fft(planes[z], spare, plans[0], True)
+                for row in range(starts[z], starts[z + 1]):
+                    (re, im), kept = pair_at(planes[z], places[row], False), load(inside, (row,))
+                    put_pair(images, row * count + image, (re * kept, im * kept), False)

@@ -2,8 +2,7 @@
 
     h[n, c, x] = sum_k U[n, k] FFT_yz( S_c image_k )[ky(n), kz(n)]
 
-Each position x along the readout is a problem of its own, so the vector lanes hold 16 of them. The
-transform along z is taken one ky at a time, and sampled while it is in cache.
+Each position x along the readout is a problem of its own, so the vector lanes hold 16 of them.
 """
 
 import copy
@@ -14,24 +13,21 @@ import numpy as np
 from mrstat.compute import simd
 from mrstat.compute.arrays import Complex, Integer, Real
 from mrstat.compute.compiling import inlined, kernel
-from mrstat.compute.lane_fft import FftPlan, fft, fft_plan, pair_at, plus, positions, put_pair
+from mrstat.compute.lane_fft import FftPlan, fft, pair_at, plus, positions, put_pair, streamed_pair
 from mrstat.compute.lanes import LANES, clear
 from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.queue import claim, queued
-from mrstat.compute.simd import filled, look_ahead
+from mrstat.compute.simd import filled
 from mrstat.data.trajectory import Trajectory
 from mrstat.data.voxels import Voxels
 from mrstat.encoding.cartesian.readouts import ReadoutEncoding
+from mrstat.encoding.volume import transform
 from mrstat.encoding.volume.encoding import Images, Normal, by_image
+from mrstat.encoding.volume.transform import Plans, Rows, Workspace, along_z, back_along_z
 
-Rows = tuple[Integer, Integer, Integer]
-"""The first row (block, plane + 1) of each plane, each row's place in the FFT along y, and each
-plane's in that along z."""
 Sampling = tuple[Real, Integer, Integer]
 """For readouts in the order of the spectrum: U (rank, readout, 1 or 2) by its real and imaginary
 part, the first (position + 1,) at each position along y, and each one's position along z."""
-Workspace = tuple[Real, Real, Real]
-"""An image (plane, line + 1, 2, lane), one line of it along z, and the FFT's spare."""
 
 
 class LineEncoding:
@@ -40,23 +36,16 @@ class LineEncoding:
     ) -> None:
         """`sensitivities` is (voxel, coil), and `basis` (readout, rank)."""
         assert trajectory.kz is not None
-        self._voxels, frame, (planes, lines, _) = voxels, voxels.frame(), voxels.grid
+        self._voxels, self._rows, lines = voxels, transform.rows_of(voxels), voxels.grid[1]
         kx, ky, kz = (
             np.round(k).astype(np.int64).ravel()
             for k in (trajectory.kx, trajectory.ky, trajectory.kz)
         )
-        self._kx, self._plans = kx, (fft_plan(lines), fft_plan(planes))
+        self._kx, self._plans = kx, transform.plans_of(voxels)
         down, deep = positions(self._plans[0], ky), positions(self._plans[1], kz)
         self._order = order = np.lexsort((deep, down))
         firsts = np.searchsorted(down[order], np.arange(lines + 1))
         self._sampling = _by_parts(basis[order]), firsts, deep[order]
-        edges = lines * np.arange(planes + 1)
-        self._rows = (
-            np.array([rows.start + np.searchsorted(frame.y[rows], edges) for rows in frame.blocks]),
-            # The FFT has its origin at point 0, the model at voxel N // 2.
-            (frame.y - lines // 2) % lines,
-            (np.arange(planes) - planes // 2) % planes,
-        )
         self._coils = by_image(voxels, sensitivities)
 
     def with_coils(self, sensitivities: Complex) -> Self:
@@ -119,13 +108,8 @@ class LineEncoding:
     def _through(
         self, coils: Images, given: Images, hybrid: Real | None, out: Images, scale: float
     ) -> None:
-        planes, lines, _ = self._voxels.grid
-
         def work(queue: Integer) -> None:
-            # One spare point keeps the planes from falling into the same cache sets.
-            image = simd.empty((planes, lines + 1, 2), np.float32)
-            line, spare = simd.empty((2, max(planes, lines), 2), np.float32)
-            fixed = self._rows, self._sampling, self._plans, (image, line[:planes], spare)
+            fixed = self._rows, self._sampling, self._plans, transform.workspace_of(self._voxels)
             own = self._hybrids(1, 1) if hybrid is None else hybrid
             _encode(queue, *fixed, coils, float(scale), given, own, out)
 
@@ -142,7 +126,7 @@ def _encode(
     queue: Integer,
     rows: Rows,
     sampling: Sampling,
-    plans: tuple[FftPlan, FftPlan],
+    plans: Plans,
     workspace: Workspace,
     coils: Real,
     scale: float,
@@ -177,9 +161,7 @@ def _along_y(image: Real, coil: Real, rows: Rows, plan: FftPlan, workspace: Work
         if starts[z] < starts[z + 1]:
             clear(planes[z])
             for row in range(starts[z], starts[z + 1]):
-                look_ahead(image, (row, 0))
-                look_ahead(image, (row, 1))
-                (re, im), (s_re, s_im) = pair_at(image, row, False), pair_at(coil, row, False)
+                (re, im), (s_re, s_im) = streamed_pair(image, row), streamed_pair(coil, row)
                 seen = re * s_re - im * s_im, re * s_im + im * s_re
                 put_pair(planes[z], places[row], seen, False)
             fft(planes[z], spare, plan, False)
@@ -195,31 +177,23 @@ def _back_along_y(
         if starts[z] < starts[z + 1]:
             fft(planes[z], spare, plan, True)
             for row in range(starts[z], starts[z + 1]):
-                look_ahead(out, (row, 0))
-                look_ahead(out, (row, 1))
                 re, im = pair_at(planes[z], places[row], False)
-                s_re, s_im = pair_at(coil, row, False)
+                (s_re, s_im), old = streamed_pair(coil, row), streamed_pair(out, row)
                 seen = re * s_re + im * s_im, im * s_re - re * s_im
-                old = pair_at(out, row, False) if add else (zero, zero)
-                put_pair(out, row, plus(old, seen, factor), False)
+                put_pair(out, row, plus(old if add else (zero, zero), seen, factor), False)
 
 
 @inlined
 def _sample(
     workspace: Workspace, rows: Rows, plan: FftPlan, sampling: Sampling, add: bool, out: Real
 ) -> None:
-    (starts, _places, depths), (planes, line, spare) = rows, workspace
-    (basis, firsts, deep), zero = sampling, filled(out, 0)
+    (basis, firsts, deep), line, zero = sampling, workspace[1], filled(out, 0)
     for y in range(firsts.size - 1):
         if firsts[y] < firsts[y + 1]:
-            for z in range(len(planes)):
-                is_filled = starts[z] < starts[z + 1]
-                value = pair_at(planes[z], y, False) if is_filled else (zero, zero)
-                put_pair(line, depths[z], value, False)
-            fft(line, spare, plan, False)
+            along_z(workspace, rows, plan, y)
         for n in range(firsts[y], firsts[y + 1]):
-            re, im = pair_at(line, deep[n], False)
-            total = plus(pair_at(out, n, False) if add else (zero, zero), (re, im), basis[n, 0])
+            (re, im), old = pair_at(line, deep[n], False), streamed_pair(out, n)
+            total = plus(old if add else (zero, zero), (re, im), basis[n, 0])
             if basis.shape[1] > 1:
                 total = plus(total, (0 - im, re), basis[n, 1])
             put_pair(out, n, total, False)
@@ -229,18 +203,13 @@ def _sample(
 def _unsample(
     readouts: Real, sampling: Sampling, rows: Rows, plan: FftPlan, workspace: Workspace
 ) -> None:
-    (starts, _places, depths), (planes, line, spare) = rows, workspace
-    basis, firsts, deep = sampling
+    (basis, firsts, deep), line = sampling, workspace[1]
     for y in range(firsts.size - 1):
         clear(line)
         for n in range(firsts[y], firsts[y + 1]):
-            re, im = pair_at(readouts, n, False)
+            re, im = streamed_pair(readouts, n)
             total = plus(pair_at(line, deep[n], False), (re, im), basis[n, 0])
             if basis.shape[1] > 1:
                 total = plus(total, (im, 0 - re), basis[n, 1])
             put_pair(line, deep[n], total, False)
-        if firsts[y] < firsts[y + 1]:
-            fft(line, spare, plan, True)
-        for z in range(len(planes)):
-            if starts[z] < starts[z + 1]:
-                put_pair(planes[z], y, pair_at(line, depths[z], False), False)
+        back_along_z(workspace, rows, plan, y, firsts[y] == firsts[y + 1])
