@@ -96,7 +96,7 @@ def _slab_rate(rank: int = 16, coils: int = 8) -> float:
     encoding = lines.LineEncoding(voxels, fields, basis, Trajectory(kx, ky, 0 * kx, kz))
     images = simd.zeros((rank, len(voxels.frame()), 2), np.float32)
     images[:] = 1
-    product, points = encoding.normal(basis), planes * rows
+    product, points = encoding.normal(basis, coils), planes * rows
     one_way = 16 * (5 * points * np.log2(points) + 4 * count) + 6 * len(voxels)
     return float(2 * rank * coils * one_way / best_time(lambda: product(images)))
 

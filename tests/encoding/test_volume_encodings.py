@@ -50,7 +50,7 @@ def test_samples_adjoint_and_normal_are_those_of_the_sum(spokes, grid):
     samples = np.empty(expected.shape, np.complex64)
     encoding.forward([by_image(voxels, values)], ones, samples)
     adjoint = encoding.adjoint(expected.astype(np.complex64, order="C"), [RANK], ones)[0]
-    normal = encoding.normal(basis)(by_image(voxels, values))
+    normal = encoding.normal(basis, COILS)(by_image(voxels, values))
     for found, wanted in (
         (samples, expected),
         (by_voxel(voxels, adjoint), back),
@@ -68,14 +68,14 @@ def drawn_voxels(rng, grid):
 
 @settings(max_examples=8, deadline=None, derandomize=True)
 @given(grid=GRIDS, count=st.integers(1, 3), is_real=st.booleans())
-def test_normal_of_lines_is_that_of_the_sum_with_gaps_and_a_real_basis(grid, count, is_real):
+def test_normal_of_lines_is_that_of_the_sum_with_gaps_and_in_the_first_coils(grid, count, is_real):
     rng = np.random.default_rng(grid)
     voxels, path = drawn_voxels(rng, grid), drawn_path(rng, grid, False)
     basis = random_complex(rng, READOUTS, RANK)
     basis = basis.real + 0j if is_real else basis
-    coils, values = (random_complex(rng, len(voxels), n) for n in (count, RANK))
-    _, wanted = summed(voxels, path, basis, coils, values)
-    found = encoding_of(voxels, coils, basis, path).normal(basis)(by_image(voxels, values))
+    coils, values = (random_complex(rng, len(voxels), n) for n in (3, RANK))
+    _, wanted = summed(voxels, path, basis, coils[:, :count], values)
+    found = encoding_of(voxels, coils, basis, path).normal(basis, count)(by_image(voxels, values))
     assert np.linalg.norm(found - by_image(voxels, wanted)) < 1e-5 * np.linalg.norm(wanted)
 
 

@@ -46,8 +46,8 @@ class Encoding(Protocol):
     def adjoint(self, samples: Complex, ranks: list[int], polynomials: list[Real]) -> list[Images]:
         """With that many basis functions for each term."""
 
-    def normal(self, basis: Complex) -> Normal:
+    def normal(self, basis: Complex, count: int) -> Normal:
         """`adjoint` after `forward`, with no decay and another `basis` (readout, rank).
 
-        It may be a Hermitian approximation.
+        It takes the first `count` coils, and may be a Hermitian approximation.
         """

@@ -1,8 +1,8 @@
 """A volume's approximate J^H J, in a few basis functions that suit the tissue that is there.
 
 A table spans all tissue under all B1, but a head's echoes and their derivatives C lie close to a
-small subspace V. That part goes through the coils and the sampling N. Of the rest, whose Gram
-matrix in each voxel is L L^T, only the density W of samples in k-space is taken into account:
+small subspace V. That part goes through all but the weakest coils and the sampling, N. Of the rest,
+whose Gram matrix in each voxel is L L^T, only the density W of samples in k-space is taken:
 
     J^H J  =  (C V) N (C V)^T  +  b L Fourier^-1 W Fourier L^T
 
@@ -22,35 +22,31 @@ from mrstat.compute.lane_fft import pair_at, plus, put_pair
 from mrstat.compute.parallel import blocks, threaded_each
 from mrstat.compute.simd import load
 from mrstat.data.voxels import Voxels
+from mrstat.encoding.tabulated import TabulatedModel
 from mrstat.encoding.volume.coefficients import ROWS, Coefficients
 from mrstat.encoding.volume.encoding import Encoding
 from mrstat.encoding.volume.filter import volume_filter
 
 _LEFT, _LEFT_IF_ROUGH = 0.003, 0.1  # of any row's energy in the usual voxel
-_LEAST = 1e-5  # of it, which stands above the rounding of a difference in single precision
+_IN_WEAK_COILS = 0.01  # of the energy. With 5 %, the steps of a sparse scan fail.
+_LEAST = 1e-5  # of a row's energy, above the rounding of a difference in single precision
 _MOST, _LOOKED_AT = 16, 2000  # basis functions, which fill the lanes of a NUFFT; voxels
 
 
 class Hessian:
     def __init__(
-        self,
-        whole: Coefficients,
-        voxels: Voxels,
-        encoding: Encoding,
-        basis: Complex,
-        density: Real,
-        rough: bool,
+        self, whole: Coefficients, model: TabulatedModel, encoding: Encoding, density: Real
     ) -> None:
-        """`basis` (readout, rank) is U, and `density` b W. W's mean is a readout's samples."""
-        rows = whole.of_voxels(voxels.spread_out(_LOOKED_AT))
-        turn = _subspace(
-            voxels.team.joined(rows[..., : basis.shape[1]]), _LEFT_IF_ROUGH if rough else _LEFT
-        )
-        self._rank, self._normal = turn.shape[1], encoding.normal(basis @ turn)
+        """`density` is b W. W's mean is a readout's samples."""
+        voxels, basis = model.voxels, model.table.basis
+        rows = whole.of_voxels(voxels.spread_out(_LOOKED_AT))[..., : basis.shape[1]]
+        turn = _subspace(voxels.team.joined(rows), _LEFT_IF_ROUGH if model.rough else _LEFT)
+        count, shares = _strong_coils(model.sensitivities, voxels)
+        self._rank, self._normal = turn.shape[1], encoding.normal(basis @ turn, count)
         self._leading, self._filter = whole.turned(turn), volume_filter(voxels, density)
         self._rest = whole.gram(slice(0, len(whole.frame)))
         least = _LEAST * np.einsum("riil->irl", self._rest) + 1e-30
-        self._rest -= self._leading.gram(slice(0, len(whole.frame)))
+        self._rest -= self._leading.gram(slice(0, len(whole.frame))) * shares[:, None, None]
         _factor(self._rest, least)
 
     def __call__(self, weights: Real) -> Real:
@@ -62,6 +58,14 @@ class Hessian:
         self._filter.apply(rest)
         threaded_each(lambda at: _add_product(self._rest[at], False, rest[at], out[at]), runs)
         return out
+
+
+def _strong_coils(sensitivities: Complex, voxels: Voxels) -> tuple[int, Real]:
+    """How many of the first coils are needed, and their share (row, lane) of a voxel's energy."""
+    powers = np.abs(sensitivities) ** 2
+    energies = np.cumsum(voxels.team.total(powers.sum(axis=0, dtype=float)))
+    count = 1 + int(np.sum(energies < (1 - _IN_WEAK_COILS) * energies[-1]))
+    return count, voxels.frame().packed(1 - powers[:, count:].sum(axis=1))
 
 
 def _factor(matrices: Real, least: Real) -> None:

@@ -67,10 +67,11 @@ class LineEncoding:
             self._run(own[:0], hybrid, own, 1)
         return images
 
-    def normal(self, basis: Complex) -> Normal:
+    def normal(self, basis: Complex, count: int) -> Normal:
         """As if the lines were whole, which they are unless the echo is asymmetric."""
         other = copy.copy(self)
         other._sampling = _by_parts(basis[self._order]), *self._sampling[1:]
+        other._coils = self._coils[:count]
 
         def product(images: Images) -> Images:
             out = simd.empty(images.shape[:-1], np.float32)

@@ -89,14 +89,7 @@ class VolumeJacobian(TabulatedJacobian):
         path = model.trajectory
         is_sparse = path.is_cartesian and path.kspaces(model.voxels.shape[0]) < _SPARSE
         density = model.density * path.shape[1] * (_OF_REST_IF_SPARSE if is_sparse else 1)
-        return Hessian(
-            self._coefficients,
-            model.voxels,
-            model.encoding,
-            model.table.basis,
-            density,
-            model.rough,
-        )
+        return Hessian(self._coefficients, model, model.encoding, density)
 
     def normal(self, weights: Real) -> Real:
         model, frame = self._base, self.frame

@@ -89,8 +89,8 @@ class MovedEncoding:
             total += move.applied(_dense(self._room, np.concatenate(seen)), back=True)
         return np.split(_in_frame(self._voxels, total), np.cumsum(ranks)[:-1])
 
-    def normal(self, basis: Complex) -> Normal:
-        return self.still.normal(basis)
+    def normal(self, basis: Complex, count: int) -> Normal:
+        return self.still.normal(basis, count)
 
 
 class _Move:

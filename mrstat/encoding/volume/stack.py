@@ -72,7 +72,7 @@ class StackEncoding:
         images = by_image(voxels, total.reshape(len(total), -1)[:, : sum(ranks)])
         return np.split(images, np.cumsum(ranks)[:-1])
 
-    def normal(self, basis: Complex) -> Normal:
+    def normal(self, basis: Complex, count: int) -> Normal:
         """A convolution for each kz. Ranks share out the coils."""
         voxels, team = self._voxels, self._voxels.team
         outline = Voxels(voxels.whole.mask.reshape(voxels.grid).max(axis=0))
@@ -92,7 +92,8 @@ class StackEncoding:
             return np.ascontiguousarray(parts[..., 0, :] + 1j * parts[..., 1, :])
 
         convolutions = threaded_each(convolution, range(len(self._readouts)))
-        coils = np.moveaxis(in_planes(self._coils), 2, 0)[team.rank :: team.size, :, :, None]
+        coils = np.moveaxis(in_planes(self._coils[:, :count]), 2, 0)
+        coils = coils[team.rank :: team.size, :, :, None]
 
         def through(coil: Complex, planes: Complex) -> Complex:
             spectra = np.tensordot(self._along_z, planes * coil, 1)
