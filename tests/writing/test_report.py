@@ -283,6 +283,14 @@ def test_quality_pool_spikes_and_motion(result, made_up, page):
     assert "NaN" not in page.inner_html("#plots")
 
 
+def test_several_echoes_give_their_times_and_the_field(result, made_up):
+    entry = result[1].record["slices"][0] | {"echoes": {"te_ms": [1.2, 2.4, 3.6]}}
+    shown = made_up(result[1].maps, slices=[entry])
+    rows = dict(np.reshape(shown.texts("#sequence td"), (-1, 2)))
+    assert rows["TR, TE"].endswith(" ms, 1.2 to 3.6 ms")
+    assert rows["B1, B0"].endswith(", from the echoes")
+
+
 def test_odd_results_are_still_shown(result, made_up, page):
     """A record with NaN, a slice with no signal, and a slice on another grid with other maps."""
     maps, entry = result[1].maps[0], result[1].record["slices"][0]
